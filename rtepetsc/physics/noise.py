@@ -1,0 +1,28 @@
+"""Noise for simulated data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import require
+from .geometry import Array
+
+
+@dataclass(frozen=True)
+class Noise:
+    """u (1 + gain zeta)(1 + white xi): zeta is uniform on [0, 1] for each detector, xi normal for each reading."""
+
+    gain: float = 0.0
+    white: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("gain", "white", "seed"):
+            value = getattr(self, name)
+            require(0 <= value < np.inf, f"noise.{name} must be 0 or more, not {value}")
+
+    def applied_to(self, radiance: Array) -> Array:
+        """Noisy readings (detectors x sources), a function of the seed and the shape alone."""
+        random = np.random.default_rng(self.seed)
+        gains = 1 + self.gain * random.random((len(radiance), 1))
+        return radiance * gains * (1 + self.white * random.standard_normal(radiance.shape))
