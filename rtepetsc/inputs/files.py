@@ -1,0 +1,86 @@
+"""What all readers share: text in any common encoding, format versions, and errors that name the file."""
+
+import codecs
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+
+from ..errors import InputError, require
+
+FORMAT_VERSION = 1
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts the subject in front of any InputError from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+@contextmanager
+def opened(path: Path, limit: float = float("inf")) -> Iterator[None]:
+    """Checks that the file exists and has at most `limit` bytes, and names it in errors from the block."""
+    with about(path):
+        try:
+            require(not path.is_dir(), "this is a folder, not a file")
+            size = path.stat().st_size
+            require(size, "the file is empty")
+            require(size <= limit, f"the file has {size:,} bytes, past the limit of {limit:,}")
+            yield
+        except OSError as error:
+            raise InputError(error.strerror or str(error)) from error
+
+
+@contextmanager
+def parsed_as(kind: str) -> Iterator[None]:
+    """Reports whatever another library raises on a damaged file as an InputError."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise InputError(f"cannot be read as {kind}; it is truncated, damaged or of another type ({cause})") from error
+
+
+def read_text(path: Path) -> str:
+    """The text, with plain line ends. Bytes that are no Unicode are read as Windows-1252."""
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        require(encoding is None, f"this is not text, or is truncated {encoding} ({error.reason})")
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    require("\0" not in text, "this is not a text file")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_version(version: object) -> None:
+    require(
+        isinstance(version, int | float) and not isinstance(version, bool) and version >= 1 and version % 1 == 0,
+        f"format_version must be a whole number from 1 up, not {version!r}",
+    )
+    require(
+        version == FORMAT_VERSION,
+        f"format_version = {version} is newer than this rtepetsc, which reads version {FORMAT_VERSION}; upgrade it",
+    )
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    names = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), names, n=1)
+    return f"did you mean {names[close[0]]!r}?" if close else f"the choices are {', '.join(names.values()) or 'none'}"

@@ -1,0 +1,117 @@
+"""Interpolation on a face, from values (detectors x sources) with NaN gaps."""
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator, NdBSpline, make_interp_spline
+from scipy.spatial import Delaunay, KDTree
+
+from ..data import levels
+from ..physics.geometry import Array, lattice
+
+REACH = 0.2
+"""Extrapolation goes this share of a face's width past the last detector, and is constant beyond."""
+
+
+class Lattice:
+    """Tensor splines through detectors on a grid, which may be uneven and have holes."""
+
+    def __init__(self, places: Array, spans: Array, tolerance: float) -> None:
+        self._axes, self._index = zip(*(levels(x, tolerance) for x in places.T), strict=True)
+        self._lower, self._upper = (np.array([x[end] for x in self._axes]) for end in (0, -1))
+        self._reach = np.minimum(REACH * np.ptp(spans, axis=1), (self._upper - self._lower) / 2)
+
+    def __call__(self, values: Array, at: Array) -> Array:
+        """At a distance s past the last line e, the value is the parabola's 3 f(e) - 3 f(e - s) + f(e - 2s)."""
+        spline, edge = self._spline(values), np.clip(at, self._lower, self._upper)
+        step = np.clip(at - edge, -self._reach, self._reach)
+        result, out = spline(edge), step.any(axis=1)
+        if out.any():
+            result[out] = 3 * (result[out] - spline(edge[out] - step[out])) + spline(edge[out] - 2 * step[out])
+        return result
+
+    def _spline(self, values: Array) -> NdBSpline:
+        table = np.full((*map(len, self._axes), values.shape[1]), np.nan)
+        table[self._index] = values
+        for _ in self._axes:
+            table = filled(table, dict(enumerate(self._axes)))
+        knots, degrees = [], []
+        for axis, x in enumerate(self._axes):
+            line = make_interp_spline(x, table, k=_degree(x), axis=axis, check_finite=False)
+            table = np.moveaxis(line.c, 0, axis)
+            knots.append(line.t if len(x) > 1 else x[0] + np.arange(2.0))
+            degrees.append(line.k)
+        return NdBSpline(tuple(knots), table, tuple(degrees))
+
+
+def _degree(x: Array) -> int:
+    """Cubic, unless two lines lie so close that a spline through their noise would swing."""
+    steps = np.diff(x)
+    return 1 if len(steps) and steps.min() < 0.1 * np.median(steps) else min(3, len(steps))
+
+
+def filled(table: Array, axes: dict[int, Array]) -> Array:
+    """The table with its gaps filled along the given axes, each weighted by how near its live entries are."""
+    holes = np.nonzero(np.isnan(table))
+    if not len(holes[0]):
+        return table
+    estimates, errors = np.stack([_along(table, holes, axis, x) for axis, x in axes.items()], axis=1)
+    weights = errors**-2.0
+    result = table.copy()
+    with np.errstate(invalid="ignore"):
+        result[holes] = (weights * estimates).sum(axis=0) / weights.sum(axis=0)
+    return result
+
+
+def _along(table: Array, holes: tuple[Array, ...], axis: int, x: Array) -> Array:
+    """For each hole, a polynomial's value through live entries of its line, and the size of its error term.
+
+    Between live entries it is the cubic through the four nearest. Past the last one it is a parabola through
+    entries spaced as far apart as the hole is from them, so that noise grows by a bounded factor.
+    """
+    live, here = ~np.isnan(table), holes[axis]
+
+    def at(index: Array) -> tuple[Array, ...]:
+        return (*holes[:axis], index, *holes[axis + 1 :])
+
+    order, counts = np.argsort(~live, axis=axis, kind="stable"), np.cumsum(live, axis=axis)
+    rank, count, k = counts[holes], counts[at(np.full_like(here, -1))], np.arange(4)[:, None]
+    inner, last = (rank > 0) & (rank < count), np.maximum(rank - 1, 0)
+    stride = order[at(last)] - here
+    ranks = np.where(inner, np.clip(rank - 2, 0, np.maximum(count - 4, 0)) + k, last + stride * k)
+    used = (ranks >= 0) & (ranks < count) & (inner | (k < 3))
+    index = order[at(np.where(used, ranks, 0))]
+    offsets = (x[index] - x[here]) / (np.ptp(x) or 1.0)
+    terms = np.where(used, table[at(index)], 0.0)
+    for j in range(4):
+        others = used & used[j] & (k != j)
+        terms *= np.where(others, offsets[j] / np.where(others, offsets[j] - offsets, 1.0), 1.0)
+    error = np.where(used, abs(offsets), 1.0).prod(axis=0)
+    return np.stack([terms.sum(axis=0), np.where(count > 0, error, np.inf)])
+
+
+class Scatter:
+    """Linear interpolation on triangles. Gaps, and a ring of points around the face, take values from plane fits."""
+
+    def __init__(self, places: Array, spans: Array) -> None:
+        count = int(np.sqrt(len(places))) + 2
+        around = lattice([np.linspace(lo - 1e-3 * (hi - lo), hi + 1e-3 * (hi - lo), count) for lo, hi in spans])
+        self._places = np.concatenate([places, around[0], around[-1], around[1:-1, 0], around[1:-1, -1]])
+        self._triangles = Delaunay(self._places)
+
+    def __call__(self, values: Array, at: Array) -> Array:
+        table = np.pad(values, ((0, len(self._places) - len(values)), (0, 0)), constant_values=np.nan)
+        patterns: dict[bytes, list[int]] = {}
+        for column, gaps in enumerate(np.isnan(table).T):
+            patterns.setdefault(gaps.tobytes(), []).append(column)
+        for columns in patterns.values():
+            gaps = np.isnan(table[:, columns[0]])
+            known = table[np.ix_(~gaps, columns)]
+            table[np.ix_(gaps, columns)] = _plane_fits(self._places[~gaps], known, self._places[gaps])
+        return LinearNDInterpolator(self._triangles, table)(at)
+
+
+def _plane_fits(places: Array, values: Array, at: Array) -> Array:
+    """At each point, the least-squares plane through the nearest detectors, level where they show no slope."""
+    _, near = KDTree(places, balanced_tree=False).query(at, k=list(range(1, min(8, len(places)) + 1)))
+    middle = places[near].mean(axis=1, keepdims=True)
+    weights = 1 / near.shape[1] + (at[:, None] - middle) @ np.linalg.pinv(places[near] - middle, rcond=0.05)
+    return (weights @ values[near])[:, 0]
