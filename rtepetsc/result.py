@@ -1,19 +1,128 @@
 """A reconstruction, spread over the ranks that computed it."""
 
-from dataclasses import dataclass
-from typing import Any
+import logging
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, overload
 
+import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
+from .errors import require
+from .parallel import agreed, on_root, say, share
 from .physics.geometry import Array, Box, Grid
+
+Name = str | PathLike[str]
 
 
 @dataclass(frozen=True)
 class Result:
-    """`fields` holds this rank's cells, `box`, of `grid`. `summary` is the same on every rank."""
+    """`fields` holds this rank's cells, `box`, of `grid`. `summary` is the same on every rank.
+
+    Every method is collective: all ranks of `comm` call it, with the same arguments.
+    """
 
     grid: Grid
     box: Box
     fields: dict[str, Array]
     summary: dict[str, Any]
     comm: MPI.Comm
+
+    def save(self, folder: Name, overwrite: bool = False, *, pictures: bool = True) -> None:
+        """Writes the VTK files, summary.json and a ParaView script, and after them the pictures.
+
+        If the writing fails or is killed, an earlier result in the folder stays whole.
+        """
+        from .output import saving
+
+        saving.save(self, Path(folder), overwrite)
+        if pictures:
+            saving.draw(self, Path(folder))
+
+    @overload
+    def gather(self, name: str = ..., box: Box | None = ..., *, root: None = ...) -> Array: ...
+
+    @overload
+    def gather(self, name: str = ..., box: Box | None = ..., *, root: int) -> Array | None: ...
+
+    def gather(self, name: str = "mu_a", box: Box | None = None, *, root: int | None = None) -> Array | None:
+        """A whole field, or its part in a box of cells, on every rank or on `root` alone. Mind the memory."""
+        wanted = [range(n)[part] for n, part in zip(self.grid.cells, box or self.grid.whole, strict=True)]
+        held = [
+            np.array([i for i in cells if own.start <= i < own.stop], int)
+            for cells, own in zip(wanted, self.box, strict=True)
+        ]
+        values = self._field(name)[np.ix_(*(i - own.start for i, own in zip(held, self.box, strict=True)))]
+        part = np.ix_(*((i - cells.start) // cells.step for i, cells in zip(held, wanted, strict=True))), values
+        parts = self.comm.allgather(part) if root is None else self.comm.gather(part, root)
+        if parts is None:
+            return None
+        whole = np.empty([len(cells) for cells in wanted])
+        for where, values in parts:
+            whole[where] = values
+        return whole
+
+    def sample(self, points: ArrayLike, name: str = "mu_a") -> Array:
+        """A field at points of shape (..., dim): linear between cell centres, and NaN outside the prism."""
+        from scipy.ndimage import map_coordinates
+
+        values, x, dim = self._field(name), np.asarray(points, dtype=float), self.grid.domain.dim
+        require(x.shape[-1:] == (dim,), f"points must have shape (..., {dim}), not {x.shape}")
+        cells = np.array(self.grid.cells)
+        index = (x.reshape(-1, dim) - [lower for lower, _ in self.grid.domain.spans]) / self.grid.spacing
+        inside = (abs(index / cells - 0.5) <= 0.5 + 1e-6).all(axis=1)
+        local = np.clip(index[inside] - 0.5, 0, cells - 1) - [part.start for part in self.box]
+        total = np.where(inside, 0.0, np.nan)
+        if values.size:  # cells of other ranks count as zero here, so that the ranks' values add up
+            total[inside] = map_coordinates(values, local.T, output=float, order=1, mode="grid-constant")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total.reshape(x.shape[:-1])
+
+    def sample_mesh(self, mesh: Name, out: Name, *, overwrite: bool = False) -> None:
+        """Copies a mesh file to `out`, a .vtu or .vtk file, with every field sampled at its nodes."""
+        from .output import meshes
+
+        with agreed(self.comm):
+            if self.comm.rank == 0:
+                carrier = meshes.read_mesh(Path(mesh))
+                meshes.claim_mesh(Path(out), overwrite)
+        points = on_root(self.comm, lambda: meshes.nodes(carrier, self.grid.domain.dim))
+        fields = {name: self.sample(points, name) for name in self.fields}
+        outside = int(np.isnan(list(fields.values())).all(axis=0).sum())
+        require(outside < len(points), f"{mesh}: no node lies in the prism {self.grid.domain.spans}; check the units")
+        if outside:
+            say(
+                self.comm,
+                f"warning: {outside} of {len(points)} nodes lie outside the prism and get NaN",
+                logging.WARNING,
+            )
+        on_root(self.comm, lambda: meshes.write_mesh(carrier, fields, Path(out)))
+
+    def view(
+        self, out: Name | None = None, *, field: str = "mu_a", level: float | None = None, overwrite: bool = False
+    ) -> None:
+        """Slices and an isosurface at `level`, in a window or in the PNG file `out`. Gathers the field on rank 0."""
+        from .output import scene
+
+        names = [field, *({f"{field}_true"} & set(self.fields))]
+        fields: dict[str, Any] = {name: self.gather(name, root=0) for name in names}
+        whole = replace(self, box=self.grid.whole, fields=fields, comm=MPI.COMM_SELF)
+        on_root(self.comm, lambda: scene.show(whole, None if out is None else Path(out), field, level, overwrite))
+
+    def _field(self, name: str) -> Array:
+        require(name in self.fields, f"the result has no field {name!r}; it has {', '.join(self.fields)}")
+        return self.fields[name]
+
+
+def load_result(folder: Name, *, comm: MPI.Comm | None = None) -> Result:
+    """Reads a saved result, a slab along y for each rank, whatever the number of ranks that wrote it."""
+    from .output import saving, vtk_files
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    summary, grid = on_root(comm, lambda: saving.read_summary(Path(folder)))
+    box = (*grid.whole[:-1], share(grid.cells[-1], comm))
+    with agreed(comm):
+        fields = vtk_files.read_box(Path(folder, summary["vtk"]), box)
+    return Result(grid, box, fields, summary, comm)

@@ -1,0 +1,92 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from ..output import SERIES
+
+_EPILOG = """Words with one dash, such as -snes_monitor, -ksp_type cg or -log_view, go to PETSc.
+Exit status: 0 done, 1 not converged, 2 bad input, 3 interrupted with a checkpoint, 4 any other failure."""
+
+
+def split_petsc_options(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our words, and PETSc's: each -name with its value, if the next word is neither a flag nor a case file."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    after_name = False
+    for word in argv:
+        is_name = bool(re.fullmatch(r"-[A-Za-z]\w+", word))
+        is_value = after_name and not re.match(r"-[-A-Za-z]", word) and not word.lower().endswith(".toml")
+        (theirs if is_name or is_value else ours).append(word)
+        after_name = is_name
+    return ours, theirs
+
+
+def duration(text: str) -> float:
+    """Seconds, from 90, 90s, 15m, 1.5h or [D-]H:MM:SS."""
+    seconds = 0.0
+    if plain := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smh]?)", text):
+        seconds = float(plain[1]) * {"m": 60, "h": 3600}.get(plain[2], 1)
+    elif clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        seconds = sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+    if seconds <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive time such as 90, 15m, 1.5h or 1:30:00")
+    return seconds
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="rtepetsc", description="Transport tomography by convexification, on PETSc.", epilog=_EPILOG
+    )
+    top.add_argument("--version", action="version", version=f"rtepetsc {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, writes: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if writes:
+            sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
+            sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        return sub
+
+    _solve_flags(command("run", "simulate data, reconstruct from them, and compare with the truth"))
+    sub = command("reconstruct", "reconstruct the absorption from boundary data")
+    sub.add_argument("--data", type=Path, required=True, help="a .npz, .mat, .h5 or .csv file")
+    sub.add_argument("--reference", type=Path, help="the same measurement of the medium without absorber")
+    _solve_flags(sub)
+    sub = command("simulate", "write the boundary data of a case")
+    sub.add_argument("case", type=Path, help="the case file")
+    sub.add_argument("--out", type=Path, required=True, help="a .npz, .mat, .h5 or .csv file")
+    for name, purpose in ("paper", "reproduce the paper's table and tests"), ("theory", "check the paper's theorems"):
+        command(name, purpose).add_argument("--out", type=Path, default=Path("out", name), help=f"default: out/{name}")
+    _view_flags(command("view", "show slices and isosurfaces of a result"))
+    sub = command("sample", "interpolate a result onto the nodes of a mesh")
+    sub.add_argument("result", type=Path, help="the folder of a result")
+    sub.add_argument("mesh", type=Path, help="a mesh or surface: .msh, .stl, .vtu and others")
+    sub.add_argument("--out", type=Path, required=True, help="a .vtu or .vtk file")
+    sub = command("init", "write a commented case file to start from")
+    sub.add_argument("case", type=Path, nargs="?", default=Path("case.toml"), help="default: case.toml")
+    sub.add_argument("--dim", type=int, choices=(2, 3), default=2)
+    command("doctor", "report the PETSc, MPI and BLAS in use, and whether they fit together", writes=False)
+    return top
+
+
+def _solve_flags(sub: argparse.ArgumentParser) -> None:
+    sub.epilog = _EPILOG
+    sub.add_argument("case", type=Path, help="the case file")
+    sub.add_argument("--out", type=Path, help="the result's folder; default: out/ and the case file's name")
+    sub.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, if it has one")
+    sub.add_argument("--wall-time", type=duration, metavar="TIME", help="save a checkpoint and stop after this long")
+    sub.add_argument("--dry-run", action="store_true", help="print the size and the estimated memory, and stop")
+    sub.add_argument(
+        "--series", choices=SERIES, action="append", default=[], help="also write this for ParaView to play"
+    )
+
+
+def _view_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("result", type=Path, help="the folder of a result")
+    sub.add_argument("--out", type=Path, help="write this .png and open no window; with no display: RESULT/view.png")
+    sub.add_argument("--field", default="mu_a", help="default: mu_a")
+    sub.add_argument("--level", type=float, help="the value on the isosurface; default: halfway up each field's range")

@@ -1,0 +1,1 @@
+"""Finding, starting and checking PETSc, MPI and BLAS."""

@@ -1,0 +1,98 @@
+"""Starting MPI and PETSc in a process, and what must be settled before they start."""
+
+import ctypes
+import faulthandler
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING
+
+from ..errors import InputError, require
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_READ_AT_EXIT = ("-options_", "-log_", "-memory_view", "-malloc_", "-objects_dump", "-citations", "-mpidump")
+
+
+def launched_ranks() -> int:
+    """How many processes the launcher says that it started."""
+    return next((int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdecimal()), 1)
+
+
+def limit_threads() -> None:
+    """One BLAS thread a rank, unless the user has chosen a number."""
+    if any(os.environ.get(name) for name in THREAD_VARIABLES):
+        return
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+
+
+def start_mpi() -> "MPI.Comm":
+    """The world communicator. Refuses a launcher from another MPI, under which every process would be rank 0."""
+    launched = launched_ranks()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"mpi4py cannot load an MPI library; on Debian, install openmpi-bin ({error})") from error
+    require(
+        launched == 1 or MPI.COMM_WORLD.size > 1,
+        f"the launcher started {launched} processes, but each is alone in its communicator, so the launcher does not "
+        f"belong to mpi4py's MPI ({MPI.get_vendor()[0]}). `rtepetsc doctor`, run by itself, names one that does",
+    )
+    return MPI.COMM_WORLD
+
+
+def start_petsc(options: Sequence[str] = ()) -> None:
+    """Initialises PETSc with these options, unless it has been initialised. Signals are left to Python."""
+    try:
+        import petsc4py
+
+        petsc4py.init(["rtepetsc", "-no_signal_handler", *options])
+    except (ImportError, ValueError) as error:
+        advice = "Install python3-petsc4py-real on Debian, or petsc4py from conda-forge, or load your site's module"
+        if "numpy" in str(error).lower():
+            advice = "It may have been built against NumPy 1: try pip install 'numpy<2'"
+        raise InputError(f"petsc4py cannot be imported ({error}). {advice}") from error
+    except RuntimeError as error:
+        raise InputError(f"PETSc cannot start with the options {' '.join(options)!r} ({error})") from error
+
+
+@cache
+def start_library() -> None:
+    """The start for callers of the Python API, whose threads are limited only when they run several ranks."""
+    if launched_ranks() > 1:
+        limit_threads()
+    start_mpi()
+
+
+def start_program() -> "MPI.Comm":
+    """The start for the command line. SIGUSR1, which launchers pass on without killing, stands for SIGTERM."""
+    limit_threads()
+    signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGTERM))
+    comm = start_mpi()
+    faulthandler.enable(sys.__stderr__ or 2)
+    return comm
+
+
+def unused_options(options: Sequence[str], comm: "MPI.Comm") -> list[str]:
+    """The PETSc options that no rank has read. Older petsc4py does not wrap the query, so it goes to the library."""
+    from petsc4py import PETSc
+
+    query = ctypes.CDLL(PETSc.__file__).PetscOptionsUsed
+
+    def used(name: str) -> bool:
+        flag = ctypes.c_int(0)
+        query(None, name[1:].encode(), ctypes.byref(flag))
+        return bool(flag.value)
+
+    names = [word for word in options if word[:1] == "-" and word[1:2].isalpha()]
+    read = set().union(*comm.allgather(set(filter(used, names))))
+    return [name for name in names if name not in read and not name.startswith(_READ_AT_EXIT)]

@@ -1,0 +1,43 @@
+"""Fixtures for tests that start other processes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rtepetsc.runtime import launcher, startup
+
+ROOT = Path(__file__).resolve().parents[1]
+
+startup.limit_threads()
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """mpirun(ranks, *python_args, timeout=120, cwd=None, env=None) runs Python and returns the CompletedProcess.
+
+    One rank runs without a launcher. Output is captured as text, and a time-out fails the test.
+    """
+
+    def run(ranks, *python_args, timeout=120, cwd=None, env=None):
+        prefix = [*launcher.chosen(), "-n", str(ranks)] if ranks > 1 else []
+        assert prefix[:1] != ["-n"], "no launcher matches mpi4py's MPI; name one in RTEPETSC_MPIEXEC"
+        command = [*prefix, sys.executable, *map(str, python_args)]
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        variables = launcher.environment(ranks) | {"PYTHONPATH": path} | (env or {})
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        with subprocess.Popen(command, cwd=cwd, env=variables, text=True, **pipes) as process:
+            try:
+                out, err = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                process.terminate()  # a launcher ends its ranks on SIGTERM, and leaves them running on SIGKILL
+                try:
+                    out, err = process.communicate(timeout=10)
+                finally:
+                    process.kill()
+                pytest.fail(f"no end after {timeout} s: {command}\n{out}\n{err}")
+        return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+    return run
