@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import InputError, require
 from .physics.geometry import Array
 
+Indices = NDArray[np.intp]
+
 MAX_READINGS = 50_000_000
 """The most readings, detectors times sources, in one data set. Every rank holds them all."""
 
@@ -65,7 +67,7 @@ def check_size(name: str, count: int) -> None:
     require(count <= MAX_READINGS, f"{name} has {count:,} entries, past the limit of {MAX_READINGS:,}")
 
 
-def levels(values: Array, tolerance: float) -> tuple[Array, NDArray[np.intp]]:
+def levels(values: Array, tolerance: float) -> tuple[Array, Indices]:
     """The distinct values, taking those within the tolerance as one, and each value's index among them."""
     unique, index = np.unique(values, return_inverse=True)
     first = np.diff(unique, prepend=-np.inf) > tolerance

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .case import Case
-from .data import Data, place
+from .data import Data, Indices, place
 from .errors import InputError, require
 from .inputs.faces import Face, face_distances, face_names
 from .physics.geometry import Array, Domain
+from .physics.shapes import Mask
 
 SNAP = 1e-3
 """How far a detector may lie off its face, or a source past its line, relative to their size."""
@@ -80,7 +81,7 @@ class Readings:
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def _owners(self, points: Array) -> Array:
+    def _owners(self, points: Array) -> Indices:
         """The nearest face of each point or, on an edge, the face with the nearer detector."""
         distances = face_distances(self._domain, points)[:, :-1]
         candidates = distances <= distances.min(axis=1, keepdims=True) + self._tolerance
@@ -108,7 +109,7 @@ def _size(domain: Domain) -> float:
     return max(2 * domain.half_width, domain.depth)
 
 
-def _usable(name: str, table: Array) -> Array:
+def _usable(name: str, table: Array) -> Mask:
     usable, present = table > 0, (~np.isnan(table)).sum()
     require(present, f"{name} has no readings on the top and sides: all are missing")
     require(

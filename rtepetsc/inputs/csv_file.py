@@ -14,6 +14,7 @@ import numpy as np
 from ..data import Data, check_size, levels
 from ..errors import InputError, require
 from ..physics.geometry import Array
+from ..physics.shapes import Mask
 from .files import FORMAT_VERSION, check_version, read_text
 from .numerals import decimal_mark, number
 
@@ -21,6 +22,9 @@ MAX_BYTES = 1_000_000_000
 _COLUMNS = ("x1", "x2", "y", "alpha", "radiance", "reference")
 _READINGS = ("radiance", "reference")
 _HEADER = "x1[,x2],y,alpha,radiance"
+_COMMENT = re.compile(r'[ "]*#(?![A-Z/0]+[!?]|N/A|##+[,;\t])')
+"""A line that starts with #, unless that is a spreadsheet's error such as #DIV/0!."""
+_LOGARITHMIC = re.compile(r"\b(db|log|ln)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
 def _name(cell: str) -> str:
     """A heading without case, quotes, a comment sign or a linear unit in brackets."""
     name = cell.lower().strip().strip("#%'\"\ufeff\u200b").strip()
-    return name if re.search(r"\b(db|log|ln)", name) else re.sub(r"\s*(\(.*\)|\[.*\])$", "", name)
+    return name if _LOGARITHMIC.search(name) else re.sub(r"\s*(\(.*\)|\[.*\])$", "", name)
 
 
 def _header(lines: list[str]) -> _Header:
@@ -99,7 +103,7 @@ def _header(lines: list[str]) -> _Header:
 def _rows(header: _Header, lines: list[str]) -> Iterator[tuple[int, list[str]]]:
     """The line number and our cells of each row, without empty rows, comments and repeats of the header."""
     width, columns = len(header.names), list(header.columns.values())
-    body = ("" if re.match(r'[ "]*#(?![A-Z/]+[!?]|N/A)', line) else line for line in islice(lines, header.line, None))
+    body = ("" if _COMMENT.match(line) else line for line in islice(lines, header.line, None))
     reader, line = _split(body, header.delimiter), header.line
     try:
         for row in reader:
@@ -118,6 +122,8 @@ def _rows(header: _Header, lines: list[str]) -> Iterator[tuple[int, list[str]]]:
 def _numbers(header: _Header, rows: Iterator[tuple[int, list[str]]]) -> Array:
     """A row of our columns for each reading, followed by its line number."""
     names, first = list(header.columns), list(islice(rows, 2000))
+    if first and all(_is_unit(cell) for cell in first[0][1]):
+        del first[0]
     require(first, "there are no readings under the header")
     mark = decimal_mark([cell for _, cells in first for cell in cells], header.delimiter)
     values = array("d")
@@ -132,8 +138,13 @@ def _numbers(header: _Header, rows: Iterator[tuple[int, list[str]]]) -> Array:
     table = np.array(values).reshape(-1, len(names) + 1)
     for name, column in zip(names, table.T, strict=False):
         for line in table[np.isinf(column) if name in _READINGS else ~np.isfinite(column), -1][:1]:
-            raise InputError(f"line {line:.0f}: {name} is " + ("infinite" if name in _READINGS else "missing"))
+            raise InputError(f"line {line:.0f}: {name} is {'' if name in _READINGS else 'missing or '}infinite")
     return table
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether the cell could be the name of a linear unit."""
+    return not re.match(r"\W*\d(?!/)", cell) and not _LOGARITHMIC.search(cell)
 
 
 def _pivoted(table: Array, names: list[str], ends_openly: bool) -> Data:
@@ -163,7 +174,7 @@ def _check_repeats(readings: Array, kept: Array) -> None:
         raise InputError(f"{lines} give different readings for the same detector and source")
 
 
-def _check_end(absent: Array, detector: int, source: int) -> None:
+def _check_end(absent: Mask, detector: int, source: int) -> None:
     """A file that was cut off stops within a line, and within the rows of its last detector or source."""
     require(
         not absent.any() or absent.sum() not in (absent[detector].sum(), absent[:, source].sum()),

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..data import levels
+from ..data import Indices, levels
 from ..physics.geometry import Array, Domain
 from .interpolation import Lattice, Scatter, filled
 
@@ -54,7 +54,7 @@ class Face:
         return KDTree(self._places)
 
     @cached_property
-    def _layout(self) -> tuple[Array, Lattice | Scatter]:
+    def _layout(self) -> tuple[Indices, Lattice | Scatter]:
         """A lattice if the face's own detectors fill most of one. Detectors on edges join it where they fit."""
         fits, nodes = np.ones(len(self.rows), dtype=bool), 1
         for x, span in zip(self._places.T, self._spans, strict=True):

@@ -1,5 +1,6 @@
 """Files that hold a coefficient, told apart by their suffix."""
 
+import warnings
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -83,10 +84,7 @@ class FieldFile:
     def _vtk(self, path: Path, domain: Domain) -> Shape:
         import pyvista
 
-        with parsed_as("VTK"), pyvista.VtkErrorCatcher(raise_errors=True, send_to_logging=False):
-            dataset = pyvista.read(path, force_ext=path.suffix.lower())
-            if not dataset.n_cells:
-                raise ValueError("it has no cells")
+        dataset = _read_vtk(path)
         if not isinstance(dataset, pyvista.ImageData | pyvista.RectilinearGrid):
             return self._mesh(pyvista.to_meshio(dataset.triangulate()), domain)
         self.only("a VTK volume", "array", "scale", "shift")
@@ -96,6 +94,18 @@ class FieldFile:
         from .meshes import mesh_shape
 
         return mesh_shape(mesh, self, domain.dim)
+
+
+def _read_vtk(path: Path) -> Any:
+    """VTK goes on after a short read with no more than a warning, so any complaint is taken as damage."""
+    import pyvista
+
+    with parsed_as("VTK"), pyvista.vtk_verbosity("off"), warnings.catch_warnings(action="ignore"):
+        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
+            dataset = pyvista.read(path, force_ext=path.suffix.lower())
+        if catcher.events or not dataset.n_cells:
+            raise ValueError(catcher.events[0].alert.strip() if catcher.events else "it has no cells")
+    return dataset
 
 
 def _read_mesh(path: Path) -> Any:

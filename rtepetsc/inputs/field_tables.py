@@ -8,13 +8,30 @@ import numpy as np
 from ..data import place
 from ..errors import require
 from ..physics.fields import Field
-from ..physics.geometry import Domain
+from ..physics.geometry import Array, Domain
 from ..physics.shapes import Ball, Block, Bump, Letter, Overlay, Shape, check_coefficient
 from .field_files import FieldFile
 from .files import about, suggestion
 from .tables import Parser, Table, as_table, keys_of
 
 _SHAPES = {"ball": Ball, "box": Block, "bump": Bump, "letter": Letter}
+
+
+@dataclass(frozen=True)
+class _Continued(Shape):
+    """A shape read from just inside the domain, so that one that fills the domain covers its boundary too."""
+
+    shape: Shape
+    domain: Domain
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.shape.bounds
+
+    def paint(self, points: Array, under: Array | float) -> Array:
+        lower, upper = np.transpose(self.domain.spans)
+        margin = 1e-6 * (upper - lower)
+        return self.shape.paint(np.clip(points, lower + margin, upper - margin), under)
 
 
 @dataclass(frozen=True)
@@ -26,7 +43,7 @@ class FieldReader:
 
     def __call__(self, value: object, where: str) -> Field:
         known = ["background", "shapes", *keys_of(FieldFile)]
-        table = as_table(value, where, known) if isinstance(value, dict) else {"background": value}
+        table: Table = as_table(value, where, known) if isinstance(value, dict) else {"background": value}
         background = Parser().convert(float, table.pop("background", 0.0), f"{where}.background")
         check_coefficient(f"{where}.background" if isinstance(value, dict) else where, background)
         entries = table.pop("shapes", [])
@@ -40,7 +57,8 @@ class FieldReader:
     def _file(self, table: Table, where: str) -> Shape:
         source = Parser().convert(FieldFile, table, where)
         with about(where):
-            return self._placed(source.load(self.folder, self.domain), "; `scale` and `shift` move it")
+            shape = self._placed(source.load(self.folder, self.domain), "; 'scale' and 'shift' move it")
+        return _Continued(shape, self.domain)
 
     def _shape(self, entry: object, where: str) -> Shape:
         table = as_table(entry, where)

@@ -1,6 +1,7 @@
 """What all readers share: text in any common encoding, format versions, and errors that name the file."""
 
 import codecs
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -53,7 +54,7 @@ def parsed_as(kind: str) -> Iterator[None]:
 
 
 def read_text(path: Path) -> str:
-    """The text, with plain line ends. Bytes that are no Unicode are read as Windows-1252."""
+    """The text, with plain line ends and no Markdown fence. Bytes that are no Unicode are read as Windows-1252."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
@@ -64,7 +65,8 @@ def read_text(path: Path) -> str:
         require(encoding is None, f"this is not text, or is truncated {encoding} ({error.reason})")
         text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     require("\0" not in text, "this is not a text file")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"\A\s*```\w*", "", text.lstrip("\ufeff")).rstrip("\x1a")
+    text = text.rstrip().removesuffix("```") if text[-20:].rstrip().endswith("```") else text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator, NdBSpline, make_interp_spline
 from scipy.spatial import Delaunay, KDTree
 
-from ..data import levels
+from ..data import Indices, levels
 from ..physics.geometry import Array, lattice
+from ..physics.shapes import Mask
 
 REACH = 0.2
 """Extrapolation goes this share of a face's width past the last detector, and is constant beyond."""
@@ -43,9 +44,12 @@ class Lattice:
 
 
 def _degree(x: Array) -> int:
-    """Cubic, unless two lines lie so close that a spline through their noise would swing."""
+    """Cubic, unless the spacing is so ragged that a spline through noise would swing."""
+    if len(x) < 3:
+        return len(x) - 1
     steps = np.diff(x)
-    return 1 if len(steps) and steps.min() < 0.1 * np.median(steps) else min(3, len(steps))
+    jumps = np.maximum(steps[1:] / steps[:-1], steps[:-1] / steps[1:])
+    return 1 if steps.min() < 0.1 * np.median(steps) or (jumps > 3.5).mean() > 0.1 else min(3, len(steps))
 
 
 def filled(table: Array, axes: dict[int, Array]) -> Array:
@@ -61,31 +65,35 @@ def filled(table: Array, axes: dict[int, Array]) -> Array:
     return result
 
 
-def _along(table: Array, holes: tuple[Array, ...], axis: int, x: Array) -> Array:
-    """For each hole, a polynomial's value through live entries of its line, and the size of its error term.
-
-    Between live entries it is the cubic through the four nearest. Past the last one it is a parabola through
-    entries spaced as far apart as the hole is from them, so that noise grows by a bounded factor.
-    """
-    live, here = ~np.isnan(table), holes[axis]
-
-    def at(index: Array) -> tuple[Array, ...]:
-        return (*holes[:axis], index, *holes[axis + 1 :])
-
-    order, counts = np.argsort(~live, axis=axis, kind="stable"), np.cumsum(live, axis=axis)
-    rank, count, k = counts[holes], counts[at(np.full_like(here, -1))], np.arange(4)[:, None]
-    inner, last = (rank > 0) & (rank < count), np.maximum(rank - 1, 0)
-    stride = order[at(last)] - here
-    ranks = np.where(inner, np.clip(rank - 2, 0, np.maximum(count - 4, 0)) + k, last + stride * k)
-    used = (ranks >= 0) & (ranks < count) & (inner | (k < 3))
-    index = order[at(np.where(used, ranks, 0))]
-    offsets = (x[index] - x[here]) / (np.ptp(x) or 1.0)
-    terms = np.where(used, table[at(index)], 0.0)
-    for j in range(4):
-        others = used & used[j] & (k != j)
-        terms *= np.where(others, offsets[j] / np.where(others, offsets[j] - offsets, 1.0), 1.0)
+def _along(table: Array, holes: tuple[Indices, ...], axis: int, x: Array) -> Array:
+    """For each hole, the polynomial's value through live entries of its line, and the size of its error term."""
+    lines = np.moveaxis(table, axis, -1)
+    line = np.ravel_multi_index(holes[:axis] + holes[axis + 1 :], lines.shape[:-1])
+    lines = lines.reshape(-1, len(x))
+    index, used = _stencil(~np.isnan(lines), line, holes[axis], x)
+    offsets = (x[index] - x[holes[axis]]) / (np.ptp(x) or 1.0)
+    terms = np.where(used, lines[line, index], 0.0)
+    for j, offset in enumerate(offsets):
+        others = used & used[j] & (offsets != offset)
+        terms *= np.where(others, offset / np.where(others, offset - offsets, 1.0), 1.0)
     error = np.where(used, abs(offsets), 1.0).prod(axis=0)
-    return np.stack([terms.sum(axis=0), np.where(count > 0, error, np.inf)])
+    return np.stack([terms.sum(axis=0), np.where(used.any(axis=0), error, np.inf)])
+
+
+def _stencil(live: Mask, line: Indices, here: Indices, x: Array) -> tuple[Indices, Mask]:
+    """Three live entries on each side of each hole, and which to use: four around it, or three from one side.
+
+    They lie about as far apart as the nearest is from the hole, so that noise grows by a bounded factor.
+    """
+    order, before = np.argsort(~live, kind="stable"), np.pad(np.cumsum(live, axis=1), ((0, 0), (1, 0)))
+    below = np.array([[1], [0]])
+    ranks = [before[line, here] - below]
+    step = 0.75 * (x[order[line, ranks[0] % len(x)]] - x[here])
+    for _ in range(2):
+        ranks.append(before[line, np.searchsorted(x, x[order[line, ranks[-1] % len(x)]] + step)] - below)
+    used = np.logical_and.accumulate([(rank >= 0) & (rank < before[line, -1]) for rank in ranks])
+    used[2] &= ~used[1, ::-1]
+    return order[line, np.concatenate(ranks) % len(x)], used.reshape(6, -1)
 
 
 class Scatter:

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data import Indices
 from ..errors import require
 from ..physics.geometry import Array
 from ..physics.shapes import Shape, check_coefficient
 from .files import suggestion
-from .solid import Indices, Solid
+from .solid import Solid
 
 if TYPE_CHECKING:
     from .field_files import FieldFile

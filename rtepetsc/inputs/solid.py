@@ -6,13 +6,12 @@ columns over the (x1, x2) plane, so that a point tests only the few in its own c
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
+from ..data import Indices
 from ..errors import require
 from ..physics.geometry import Array
 from ..physics.shapes import Shape
 
-Indices = NDArray[np.intp]
 _MAX_ENTRIES = 4_000_000
 
 

@@ -44,11 +44,9 @@ class Voxels(Shape):
         return np.array([edges[0] for edges in self.edges]), np.array([edges[-1] for edges in self.edges])
 
     def paint(self, points: Array, under: Array | float) -> Array:
-        lower, upper = self.bounds
-        slack = 1e-6 * (upper - lower)
         found = self.cells[tuple(map(_cell_of, coordinates(points, len(self.edges)), self.edges))].astype(float)
         values = found if self.value is None else under + found * (self.value - under)
-        return np.where(within(points, lower - slack, upper + slack), values, under)
+        return np.where(within(points, *self.bounds), values, under)
 
 
 def _cell_of(x: Array, edges: Array) -> NDArray[np.intp]:

@@ -118,7 +118,7 @@ _LINES: dict[str, list[list[tuple[float, float]]]] = {
         [(0.25, 0.85), (0.85, 0.85), (0.25, -0.85), (0.85, -0.85)],
     ],
 }
-_ARCS = {
+_ARCS: dict[str, list[tuple[float, float, float, float, float]]] = {
     "A": [],
     "Omega": [(0, 0.15, 0.7, -60, 300)],
     "SZ": [(-0.55, 0.55, 0.3, 90, 131), (-0.5, -0.55, 0.3, -90, 131)],
