@@ -1,6 +1,5 @@
 """One function a command. Each is collective and returns the exit status."""
 
-import json
 import logging
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -108,7 +107,11 @@ def doctor(args: Namespace, comm: MPI.Comm) -> int:
 
 def _solve(args: Namespace, comm: MPI.Comm, case: "api.Case", solver: Callable[..., "api.Result"]) -> int:
     if args.dry_run:
-        say(comm, json.dumps(api.estimate(case, comm.size), indent=2, default=float))
+        from ..output.saving import json_text
+
+        figures = api.estimate(case, comm.size)
+        if comm.rank == 0:
+            print(json_text(figures), end="")
         return DONE
     out = args.out or Path("out", args.case.stem)
     on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume))

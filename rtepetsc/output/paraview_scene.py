@@ -4,8 +4,9 @@ paraview --script=paraview_scene.py              in a window
 pvbatch paraview_scene.py [FOLDER [PICTURE]]     to FOLDER/paraview.png, or to PICTURE
 """
 
-import inspect
 import json
+import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,7 @@ def frame(view: Any, bounds: Any, flat: bool, caption: str) -> None:
         for key, value in {"Title": f"  {title}  ", "TitleColor": BLACK, "LabelColor": BLACK}.items():
             setattr(axes, letter + key, value)
     text = pv.Show(pv.Text(Text=caption, registrationName="caption"), view)
-    text.Color, text.FontSize = BLACK, 16
+    text.Color, text.FontSize, text.Justification = BLACK, 14, "Left"
     lower, upper = np.reshape(bounds, (3, 2)).T
     middle, size = (lower + upper) / 2, np.linalg.norm(upper - lower)
     direction, view.CameraViewUp = ([0, 0, 2.4], [0, 1, 0]) if flat else ([1.4, -1.9, 1.1], [0, 0, 1])
@@ -80,8 +81,8 @@ def frame(view: Any, bounds: Any, flat: bool, caption: str) -> None:
     view.CameraPosition = (middle + size * np.array(direction)).tolist()
 
 
-def build(folder: Path) -> Any:
-    """A layout with the reconstruction, and the truth beside it if the result has it."""
+def build(folder: Path) -> tuple[Any, int]:
+    """A layout with the reconstruction, and the truth beside it if the result has it; and its number of views."""
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     pv._DisableFirstRenderCameraReset()
     reader = pv.XMLPartitionedImageDataReader(FileName=[str(folder / summary["vtk"])], registrationName=folder.name)
@@ -92,7 +93,7 @@ def build(folder: Path) -> Any:
     centre, nodal = strongest(reader), pv.CellDatatoPointData(Input=reader, registrationName="on nodes")
     sources = [reader] if flat else wall_slices(reader, centre, bounds)
     note = "" if flat else "\non the walls: slices through ({:.3g}, {:.3g}, {:.3g})".format(*centre)
-    layout = pv.CreateLayout(folder.name)
+    layout, views = pv.CreateLayout(folder.name), []
     places = [layout.SplitHorizontal(0, 0.5), 2] if len(ranges) == 2 else [0]
     for place, (name, span) in zip(places, ranges.items()):  # noqa: B905
         view, level = pv.CreateView("RenderView"), sum(span) / 2
@@ -101,14 +102,24 @@ def build(folder: Path) -> Any:
         isosurface(nodal, view, name, level)
         frame(view, bounds, flat, f"{TITLES[name]} mu_a, blue at {level:.3g}{note}")
         pv.Render(view)
-    return layout, len(ranges)
+        views.append(view)
+    if len(views) == 2:
+        pv.AddCameraLink(*views, f"{folder.name} cameras")
+    return layout, len(views)
+
+
+def own_folder() -> Path:
+    """ParaView's window does not tell a script where it lies, but on Linux the command line does."""
+    command = Path("/proc/self/cmdline")
+    named = re.search(r"--script[=\0]([^\0]+)", os.fsdecode(command.read_bytes())) if command.exists() else None
+    script = globals().get("__file__") or (named and named[1])
+    return Path(script).resolve().parent if script else Path.cwd()
 
 
 def main() -> None:
-    in_window = bool(getattr(servermanager, "fromGUI", False))
+    in_window = bool(pv.GetViews())  # pvbatch and pvpython start with none
     arguments = [] if in_window else sys.argv[1:]
-    here = Path(globals().get("__file__") or inspect.getfile(main)).resolve().parent
-    folder = Path(arguments[0]).resolve() if arguments else here if (here / "summary.json").exists() else Path.cwd()
+    folder = Path(arguments[0]).resolve() if arguments else own_folder()
     if not (folder / "summary.json").exists():
         raise FileNotFoundError(f"{folder} holds no result; start ParaView in the result's folder")
     layout, views = build(folder)

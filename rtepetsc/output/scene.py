@@ -60,8 +60,16 @@ def show(result: "Result", out: Path | None, field: str, level: float | None, ov
 def _add_field(plotter: Any, volume: Any, name: str, centre: list[float], limits: Any, level: float | None) -> None:
     """In 3-D the slices through `centre` are moved out to the far walls, so that they do not hide the isosurface."""
     level = float(np.mean(volume.get_data_range(name))) if level is None else level
-    surface = volume.cell_data_to_point_data().contour([level], name)
-    bar = {"title": name, "color": "black", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02, "height": 0.06}
+    surface = volume.cell_data_to_point_data().contour([level], scalars=name)
+    bar = {
+        "title": f"{name}\n",
+        "color": "black",
+        "fmt": "%.3g",
+        "vertical": True,
+        "position_x": 0.9,
+        "position_y": 0.25,
+    }
+    bar |= {"height": 0.5, "width": 0.06, "title_font_size": 14, "label_font_size": 14}
     style = {"scalars": name, "cmap": "inferno", "clim": limits, "lighting": False, "scalar_bar_args": bar}
     if len(centre) == 2:
         plotter.add_mesh(volume, **style)
@@ -69,7 +77,9 @@ def _add_field(plotter: Any, volume: Any, name: str, centre: list[float], limits
     else:
         for axis, normal in enumerate(np.eye(3)):
             wall = volume.bounds[2 * axis + (axis == 1)]
-            plotter.add_mesh(volume.slice(normal, centre).translate(normal * (wall - centre[axis])), **style)
+            cut = volume.slice(normal=normal, origin=centre).translate(normal * (wall - centre[axis]))
+            plotter.add_mesh(cut, **style)
+            plotter.add_mesh(cut.outline(), color="grey", line_width=2)
         place = ", ".join(f"{x:.3g}" for x in centre)
         titles = {"ytitle": "x2", "ztitle": "y"}
         caption = f"{name}: isosurface at {level:.3g}\non the walls: slices through ({place})"
@@ -79,7 +89,7 @@ def _add_field(plotter: Any, volume: Any, name: str, centre: list[float], limits
     labels = {"n_xlabels": 3, "n_ylabels": 3, "n_zlabels": 3, "font_size": 12, "fmt": "%.2f", "use_3d_text": False}
     plotter.show_bounds(bounds=volume.bounds, xtitle="x1", location="outer", color="black", **titles, **labels)
     plotter.view_xy() if len(centre) == 2 else plotter.view_vector((0.75, -1, 0.6), viewup=(0, 0, 1))
-    plotter.camera.zoom(0.9)
+    plotter.camera.zoom(0.9 if len(centre) == 2 else 0.8)
 
 
 def _choose_window(on_screen: bool) -> None:

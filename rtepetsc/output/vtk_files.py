@@ -4,6 +4,7 @@ VTK's axes are (x1, y, 0) or (x1, x2, y). Its cells are numbered with the first 
 """
 
 import errno
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def write_pieces(folder: Path, stem: str, grid: Grid, box: Box, fields: dict[str
                 require(values.shape == shape, f"the field {name!r} has shape {values.shape}, but its box has {shape}")
             path = folder / f"{stem}-{comm.rank}.vti"
             folder.mkdir(parents=True, exist_ok=True)
-            _write_image(path, image_data(grid, box, fields))
+            _write_image(path, grid, box, fields)
             mine[path.name] = _extent(box)
     return {name: extent for pieces in comm.allgather(mine) for name, extent in pieces.items()}
 
@@ -121,10 +122,11 @@ class Series:
         return _xml(root)
 
 
-def _write_image(path: Path, image: vtkImageData) -> None:
+def _write_image(path: Path, grid: Grid, box: Box, fields: dict[str, Array]) -> None:
     """VTK makes the text and Python writes it, since only Python reports a failed write with its cause."""
     writer = vtkXMLImageDataWriter()
-    writer.SetInputData(image)
+    escaped = {escape(name): values for name, values in fields.items()}  # the writer puts names into XML as they are
+    writer.SetInputData(image_data(grid, box, escaped))
     writer.SetCompressorTypeToNone()
     writer.SetHeaderTypeToUInt64()
     writer.WriteToOutputStringOn()
@@ -137,13 +139,16 @@ def _write_image(path: Path, image: vtkImageData) -> None:
 def _read_piece(path: Path, names: list[str], shape: Any) -> dict[str, Array]:
     reader, faults = vtkXMLImageDataReader(), []
     require(path.is_file(), f"{path} is missing; a result must be copied with its whole folder")
+    with path.open("rb") as file:  # VTK's reader takes a file that breaks off within the values for a whole one
+        file.seek(max(path.stat().st_size - 32, 0))
+        require(b"</VTKFile>" in file.read(), f"{path} is truncated")
     reader.SetFileName(str(path))
     for source in (reader, reader.GetExecutive()):
         source.AddObserver(vtkCommand.ErrorEvent, lambda *_: faults.append(True))
     reader.Update()
     arrays = {name: reader.GetOutput().GetCellData().GetArray(name) for name in names}
     whole = all(array is not None and array.GetNumberOfValues() == np.prod(shape) for array in arrays.values())
-    require(whole and not faults, f"{path} is truncated or damaged")
+    require(whole and not faults, f"{path} is damaged")
     return {name: vtk_to_numpy(array).reshape(shape, order="F") for name, array in arrays.items()}
 
 

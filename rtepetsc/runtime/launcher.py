@@ -27,7 +27,7 @@ _PERMISSIONS = {
     "OMPI_MCA_orte_execute_quiet": "1",
 }
 _UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
-_ONE_MACHINE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
+_ONE_MACHINE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader", "OMPI_MCA_mpi_yield_when_idle": "1"}
 _SCHEDULERS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE")
 _COUNT_RANKS = "from mpi4py import MPI; print(f'<{MPI.COMM_WORLD.size}>')"
 
@@ -36,7 +36,8 @@ def environment(ranks: int) -> dict[str, str]:
     """The caller's variables, over defaults that let Open MPI run as root and with more ranks than cores.
 
     Open MPI pins up to two ranks to the first cores, where two jobs would collide, so those stay unbound.
-    Unless a batch job or the launcher's options may bring other hosts, it need not search for network hardware.
+    Unless a batch job or the launcher's options may bring other hosts, it need not search for network hardware,
+    and a rank that waits gives way to other programs.
     """
     with_options = len(shlex.split(os.environ.get("RTEPETSC_MPIEXEC", ""))) > 1
     local = not with_options and not any(name in os.environ for name in _SCHEDULERS)
