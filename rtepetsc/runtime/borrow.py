@@ -32,9 +32,13 @@ def expose_debian_petsc() -> None:
 
 
 def mpi_library() -> Path | None:
-    """The MPI library that this process has loaded, where the system tells."""
+    return loaded(r"libmpi(ch|_abi)?")
+
+
+def loaded(name: str) -> Path | None:
+    """The shared library of this process whose name matches the pattern, where the system tells."""
     maps = Path("/proc/self/maps")
-    found = re.search(r"/.*/libmpi(ch|_abi)?\.so[.\d]*$", maps.read_text() if maps.exists() else "", re.MULTILINE)
+    found = re.search(rf"/.*/{name}\.so[.\d]*$", maps.read_text() if maps.exists() else "", re.MULTILINE)
     return Path(found[0]) if found else None
 
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from .. import __version__
 from . import launcher
-from .borrow import mpi_library
+from .borrow import loaded, mpi_library
 
 _PACKAGES = ("petsc4py", "mpi4py", "numpy", "scipy", "numba")
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
@@ -38,6 +38,8 @@ def examine(comm: MPI.Comm) -> tuple[dict[str, str], list[str]]:
     facts["mpi"] += f", {mpi_library() or 'library unknown'}"
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     facts["blas"] = "\n".join(map(_described, pools)) or "no optimised library is loaded"
+    if reference := loaded("blas/libblas"):
+        facts["blas"] += f"\nthe slow reference BLAS, {reference}; Debian's libopenblas0-pthread replaces it"
     facts["ranks"] = str(comm.size)
     if scalar != np.float64:
         problems.append(f"PETSc has {scalar} scalars; a build with real double precision is needed")
