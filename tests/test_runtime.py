@@ -56,6 +56,11 @@ def test_an_unknown_petsc_type_is_bad_input(mpirun):
     assert done.returncode == 2 and "KSP type cgg" in done.stderr and "Traceback" not in done.stderr
 
 
+def test_a_missing_options_file_ends_all_ranks(mpirun):
+    done = mpirun(2, *DOCTOR, "-options_file", "absent", timeout=60)
+    assert done.returncode == 2 and "absent" in done.stderr and "Traceback" not in done.stderr
+
+
 def test_sigterm_reaches_every_rank_and_leaves_it_time_to_stop():
     rank = """
 import signal, sys, time

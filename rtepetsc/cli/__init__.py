@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 BAD_INPUT, FAILED = 2, 4
 _WITHOUT_PETSC = ("init", "view", "sample")
-_PETSC_OPTION_ERRORS = (56, 62, 63, 86, 92)  # unsupported, wrong, out of range, unknown type, no such solver
+_PETSC_OPTION_ERRORS = (56, 62, 63, 65, 83, 86, 92)  # unsupported, wrong, out of range, unknown file, type or solver
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -51,7 +51,10 @@ def start_mpi() -> "MPI.Comm":
 
 
 def start_petsc(options: Sequence[str] = ()) -> None:
-    """Initialises PETSc with these options, unless it has been initialised. Signals are left to Python."""
+    """Initialises PETSc with these options, unless it has been initialised. Signals are left to Python.
+
+    A failure of PETSc's own, such as a missing options file, may reach rank 0 alone, so it is no InputError.
+    """
     try:
         import petsc4py
 
@@ -61,8 +64,6 @@ def start_petsc(options: Sequence[str] = ()) -> None:
         if "numpy" in str(error).lower():
             advice = "It may have been built against NumPy 1: try pip install 'numpy<2'"
         raise InputError(f"petsc4py cannot be imported ({error}). {advice}") from error
-    except RuntimeError as error:
-        raise InputError(f"PETSc cannot start with the options {' '.join(options)!r} ({error})") from error
 
 
 @cache
