@@ -4,9 +4,7 @@ The names in `__all__` are the public API. Each is imported on first use, so tha
 neither MPI nor PETSc, and `petsc4py.init` can still be given options.
 """
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .runtime import borrow as _borrow
@@ -15,7 +13,7 @@ if TYPE_CHECKING:
     from .case import Case
     from .data import Data
     from .errors import InputError
-    from .estimate import estimate
+    from .estimation import estimate
     from .inputs.case_file import load_case
     from .inputs.data_file import load_data, save_data
     from .output.vtk_files import Series
@@ -50,7 +48,7 @@ _SERIAL = {
     "settings": ("Settings",),
 }
 _PARALLEL = {
-    "estimate": ("estimate",),
+    "estimation": ("estimate",),
     "output.vtk_files": ("Series",),
     "reconstruction": ("reconstruct", "run"),
     "result": ("Result", "load_result"),
@@ -74,14 +72,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
-
-
-class _Package(ModuleType):
-    """Keeps the module `rtepetsc.estimate`, once imported, from hiding the function of that name."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not (name in __all__ and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package

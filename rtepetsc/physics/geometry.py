@@ -1,6 +1,7 @@
 """The prism and Cartesian grids on it. Axes are always x1[, x2], y."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,12 +54,12 @@ class Grid:
     domain: Domain
     cells: tuple[int, ...]
 
-    @property
+    @cached_property
     def edges(self) -> list[Array]:
         """Node coordinates along each axis."""
         return [np.linspace(lo, hi, n + 1) for (lo, hi), n in zip(self.domain.spans, self.cells, strict=True)]
 
-    @property
+    @cached_property
     def centres(self) -> list[Array]:
         return [midpoints(edges) for edges in self.edges]
 

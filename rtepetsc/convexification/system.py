@@ -1,0 +1,112 @@
+"""The first-order system for W, and the attenuation, at a set of points.
+
+With w = ln u = sum_s W_s Psi_s(alpha), the transport equation reads rho(alpha) = -a, where
+
+    rho = nu . grad w - mu_s exp(-w) int K(alpha, beta) exp(w(beta)) dbeta.
+
+As a does not depend on alpha, it drops out of the residual (3.26) and is given back by the mean (3.48):
+
+    R_k = int Psi_k (d rho / d alpha) / nu_y dalpha,        a = -1/2d int rho dalpha.
+
+Both are linear in the values of rho at the nodes of a quadrature rule, which is how they are computed.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..physics.geometry import Array
+from ..physics.quadrature import Rule
+from ..physics.scattering import Scattering
+from .basis import Basis
+
+
+class Angles:
+    """A rule in alpha, with the matrix that differentiates on its nodes and the basis at them.
+
+    `mixing`, if given, is a matrix that multiplies the residual.
+    """
+
+    def __init__(self, basis: Basis, rule: Rule, derivative: Array, mixing: Array | None = None) -> None:
+        self.rule, self.derivative = rule, derivative
+        self.psi = basis(rule[0])
+        self.tests = self.psi if mixing is None else self.psi @ mixing.T
+        self.mean = rule[1] / rule[1].sum()
+
+
+class System:
+    """The outputs (R_0, ..., R_{N-1}, a) as a function of a jet (W, dW/dx_1, ..., dW/dy) at n points x.
+
+    A jet has shape (1 + len(axes), n, N), with derivatives along the coordinates in `axes`. Within a plane of the
+    fan these are x1 and y, and nu . grad = nu_1 d/dx1 + nu_y d/dy holds there with x2 following the plane.
+    """
+
+    def __init__(self, angles: Angles, scattering: Scattering, x: Array, mu_s: Array, axes: tuple[int, ...]) -> None:
+        alpha, weights = angles.rule
+        self.angles, self.mu_s = angles, mu_s[:, None]
+        ray = [x[:, :1] - alpha, *x.T[1:, :, None]]
+        distance = np.sqrt(sum(part**2 for part in ray[1:]) + ray[0] ** 2)
+        self.nu = [ray[axis] / distance for axis in axes]
+        self.test = weights / self.nu[-1]
+        self.kernel = scattering.weights(x, alpha, alpha, weights)
+
+    def _scattered(self, u: Array, transpose: bool = False) -> Array:
+        kernel = self.kernel.transpose(0, 2, 1) if transpose else self.kernel
+        return u @ kernel[0].T if len(kernel) == 1 else np.einsum("nab,nb->na", kernel, u)
+
+    def _radiance(self, modes: Array) -> Array:
+        """exp(w) at the nodes, up to a factor that cancels, and kept finite on wild trial steps."""
+        w = modes @ self.angles.psi.T
+        w -= (w @ self.angles.mean)[:, None]
+        return np.exp(w.clip(-100, 100, out=w), out=w)
+
+    def outputs(self, jet: Array) -> Array:
+        """(R, a), with shape (n, N + 1)."""
+        psi, u = self.angles.psi, self._radiance(jet[0])
+        rho = -self.mu_s * self._scattered(u) / u
+        for nu, slope in zip(self.nu, jet[1:], strict=True):
+            rho += nu * (slope @ psi.T)
+        return np.column_stack(
+            [(rho @ self.angles.derivative.T * self.test) @ self.angles.tests, -rho @ self.angles.mean]
+        )
+
+    def _on_rho(self, factors: Array) -> Array:
+        """The weights on rho that make up factors . (R, a)."""
+        angles = self.angles
+        return (factors[:, :-1] @ angles.tests.T * self.test) @ angles.derivative - factors[:, -1:] * angles.mean
+
+    def gradient(self, jet: Array, factors: Array) -> Array:
+        """The derivative of factors . (R, a) by the jet."""
+        weights, u = self._on_rho(factors), self._radiance(jet[0])
+        c = self.mu_s * weights / u
+        by_w = c * self._scattered(u) - u * self._scattered(c, transpose=True)
+        return np.stack([part @ self.angles.psi for part in (by_w, *(nu * weights for nu in self.nu))])
+
+    @cached_property
+    def _from_rho(self) -> Array:
+        """The matrices (n, N + 1, Q) that take rho to (R, a)."""
+        angles = self.angles
+        count, modes = angles.psi.shape
+        table = np.zeros((count, modes + 1, count))
+        table[:, :-1] = angles.tests[:, :, None] * angles.derivative[:, None, :]
+        matrices = (self.test @ table.reshape(count, -1)).reshape(-1, modes + 1, count)
+        matrices[:, -1] = -angles.mean
+        return matrices
+
+    def jacobian(self, jet: Array) -> Array:
+        """d(R, a) / d(jet), with shape (len(jet), n, N + 1, N). The last entry holds D_N, and the middle ones A_i."""
+        psi, u, from_rho = self.angles.psi, self._radiance(jet[0]), self._from_rho
+        n, rows, count = from_rho.shape
+        c = from_rho * (self.mu_s / u)[:, None]
+        spread = (c.reshape(-1, count) @ self.kernel[0]).reshape(c.shape) if len(self.kernel) == 1 else c @ self.kernel
+        c *= self._scattered(u)[:, None]
+        c -= spread * u[:, None]
+        parts = (c, *(from_rho * nu[:, None] for nu in self.nu))
+        return np.stack([(part.reshape(-1, count) @ psi).reshape(n, rows, -1) for part in parts])
+
+    def curvature(self, jet: Array, factors: Array) -> Array:
+        """The second derivative (n, N, N) of factors . (R, a) by W. The outputs are linear in the slopes."""
+        psi, u = self.angles.psi, self._radiance(jet[0])
+        pairs = -(self.mu_s * self._on_rho(factors) / u)[:, :, None] * self.kernel * u[:, None, :]
+        cross = psi.T @ pairs @ psi
+        return (psi.T * (pairs.sum(axis=1) + pairs.sum(axis=2))[:, None, :]) @ psi - cross - cross.transpose(0, 2, 1)

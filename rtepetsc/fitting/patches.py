@@ -1,0 +1,56 @@
+"""The unknowns of a plane's fit: single cells in and near the absorbers, and blocks of cells elsewhere."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
+
+from ..physics.geometry import Array
+
+BLOCKS = 14
+"""About so many blocks span a full plane each way."""
+BUDGET = 2600
+"""The most unknowns. Time goes as its cube. Past it, cells in the absorbers are merged too."""
+
+
+class Patches:
+    """`labels` numbers the patches of an image (rows, cells) from the bottom up.
+
+    Cells stand alone within half a block of one whose value exceeds `threshold`. No patch is partly `clear`.
+    """
+
+    def __init__(self, image: Array, full_rows: int, threshold: float, clear: NDArray[np.bool_]) -> None:
+        row, column = np.indices(image.shape)
+        block = max(1, round(full_rows / BLOCKS)), max(1, round(image.shape[1] / BLOCKS))
+        near = maximum_filter(abs(image), size=[size // 2 * 2 + 1 for size in block]) > threshold
+        up = across = 1
+        while True:
+            high, wide = np.where(near, up, block[0]), np.where(near, across, block[1])
+            keys = ((row // high * high * image.shape[1] + column // wide * wide) * 2 + near) * 2 + clear
+            names, labels = np.unique(keys, return_inverse=True)
+            if len(names) <= BUDGET:
+                break
+            up, across = (up + 1, across) if image.shape[1] / across < 2 * full_rows / up else (up, across + 1)
+        self.labels, self.clear = labels.reshape(image.shape), names % 2 == 1
+        self._sizes = np.bincount(labels.ravel())
+
+    def sums(self, image: Array) -> Array:
+        return np.bincount(self.labels.ravel(), image.ravel())
+
+    def means(self, image: Array) -> Array:
+        return self.sums(image) / self._sizes
+
+    def flattened(self, image: Array) -> Array:
+        """The nearest image that the patches can hold."""
+        return np.where(self.clear, 0.0, self.means(image))[self.labels]
+
+    def expansion(self) -> sp.csr_array:
+        """The matrix from the patches' values to the flattened `ghosted` image."""
+        labels = ghosted(self.labels + 1).ravel()
+        (cells,) = np.nonzero(labels)
+        return sp.csr_array((np.ones(len(cells)), (cells, labels[cells] - 1)), shape=(len(labels), len(self._sizes)))
+
+
+def ghosted(image: NDArray[np.generic]) -> Array:
+    """The image as a Prior takes it: zeros after the last row and column, and a rim of ghosts round that."""
+    return np.pad(image, (1, 2))  # type: ignore[return-value]

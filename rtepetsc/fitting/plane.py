@@ -1,0 +1,116 @@
+"""The data of one plane, and one round of fitting its image to them.
+
+Images hold mu_a on the plane's cells, (rows, cells across), where the cells across may be cut finer than the grid's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from ..physics.fan import Fan
+from ..physics.fields import Field
+from ..physics.geometry import Array
+from ..physics.medium import Medium
+from ..priors import Prior
+from ..readings import Readings
+from .misfit import Whitening, held_out
+from .model import Model
+from .patches import Patches, ghosted
+from .step import Step
+
+T = dict(support=0.04, floor=0.2, q=0.5, l1=0.3, rnd=2.0, depth=0.0, blur=0.025, gw=0.3, kappa=200)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What all planes share in a round. `peak` is the typical absorption of the absorbers."""
+
+    sigma: float
+    gain: float
+    variation: float
+    peak: float
+    bounds: tuple[float, float]
+    hold_out: bool
+
+
+def places(plane: Fan, points: Array) -> Array:
+    """Where points lie on the rim of a plane: 0 to 1 up the left side, 1 to 2 on the top, 2 to 3 down the right."""
+    domain, top = plane.grid.domain, plane.grid.edges[-1][plane.rows[0]]
+    across, up = points[:, 0] / (2 * domain.half_width) + 0.5, (points[:, -1] - domain.y[0]) / (top - domain.y[0])
+    return np.where(up > 1 - 1e-9, 1 + across, np.where(across < 0.5, up, 3 - up))
+
+
+class Plane:
+    """`data` is ln u at `points` on the rim of `fan`, a fan of one plane, with NaN for what is missing."""
+
+    def __init__(
+        self, medium: Medium, readings: Readings, clear: Field | None, fan: Fan, points: Array, data: Array
+    ) -> None:
+        self.medium, self.fan, self.sources, self._clear = medium, fan, readings.sources, clear
+        self.places, self.data = places(fan, points), data
+        self.empty = np.zeros((fan.rows[0], fan.cells[0]))
+        if readings.log_reference is not None:
+            self.data = data + self.model(self.empty).predict(self.empty)
+
+    def model(self, image: Array) -> Model:
+        cuts = image.shape[1] // self.fan.cells[0]
+        across = 2 if cuts == 1 else 1
+        return Model(self.medium, self.fan.refined(cuts, 1), self.sources, self.places, across)
+
+    def residual(self, image: Array) -> Array:
+        return self.model(image).predict(image) - self.data
+
+    def clear(self, image: Array) -> NDArray[np.bool_]:
+        fan = self.fan.refined(image.shape[1] // self.fan.cells[0], 1)
+        return fan.cell_means(self._clear or 0.0, samples=1)[..., 0] != 0
+
+    def spacing(self, image: Array) -> Array:
+        """The sides of a cell, in units of the depth."""
+        domain = self.medium.domain
+        return np.array([2 * domain.half_width / domain.depth / image.shape[1], 1 / self.fan.cells[1]])
+
+    def variation(self, image: Array) -> float:
+        """The total variation of the image."""
+        spacing = self.spacing(image)
+        return Prior(ghosted(image).shape, spacing, spacing.prod(), 0.0, 1e-100).cost(ghosted(image))[0]
+
+    def patches(self, image: Array, peak: float) -> Patches:
+        return Patches(image, self.fan.cells[1], T["support"] * peak, self.clear(image))
+
+    def improve(self, image: Array, patches: Patches, residual: Array, weights: Weights) -> tuple[Array, int]:
+        """A Gauss-Newton step from an image that is constant on the patches: the new image, and TAO's iterations.
+
+        The prior is total variation plus the absorber's mass, both weighted by 1 / (local absorption + a floor).
+        Unweighted, they would favour spreading an absorber thinly along the rays, which the data hardly notice.
+        """
+        model, spacing = self.model(image), self.spacing(image)
+        used = ~held_out(residual.shape) | (not weights.hold_out)
+        white = Whitening(residual, used, weights.sigma, weights.gain)
+        defect = residual - model.linearise(image)
+        before, slope = white.cost(residual)
+        jacobian = white.columns(model.jacobian(patches.labels))
+        normal = jacobian.T @ jacobian
+        del jacobian
+        level = gaussian_filter(abs(ghosted(image)[1:-1, 1:-1]), T["blur"] / spacing[::-1]) / weights.peak
+        scale = weights.variation * spacing.prod()
+        depth = np.exp(T["depth"] * (0.5 - np.arange(len(level)) / self.fan.cells[1]))[:, None]
+        prior = Prior(
+            ghosted(image).shape,
+            spacing,
+            scale * depth * (0.7 / (level + T["floor"])) ** T["q"],
+            0.0,
+            T["rnd"] * weights.peak,
+        )
+        mass = T["l1"] * scale / (level[:-1, :-1] + 0.1) * (weights.bounds[0] == 0)
+        step = Step(
+            patches.means(image), patches.sums(model.gradient(slope) + mass), normal, prior, patches.expansion()
+        )
+        values, iterations = step.solve(*(np.where(patches.clear, 0.0, bound) for bound in weights.bounds))
+        change = values[patches.labels] - image
+        for length in 0.5 ** np.arange(6):
+            trial = image + length * change
+            if white.cost(model.rough(trial) + defect)[0] <= 2 * before + used.sum():
+                return trial, iterations
+        return image, iterations

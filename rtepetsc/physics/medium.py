@@ -1,0 +1,33 @@
+"""All that a reconstruction knows in advance: the prism, the sources and the scattering."""
+
+import numpy as np
+
+from .geometry import Domain
+from .quadrature import Rule, gauss
+from .scattering import Scattering
+from .sources import Sources
+
+
+class Medium:
+    """The experiment without its absorber, and the resolution that its scattering calls for."""
+
+    def __init__(self, domain: Domain, sources: Sources, scattering: Scattering) -> None:
+        self.domain, self.scattering = domain, scattering
+        self.d = sources.half_length
+        self.inflow = sources.inflow(domain.dim)
+        self.kernel_nodes, self.rate = scattering.survey(domain, self.d)
+
+    @property
+    def aperture(self) -> float:
+        """The angle, in radians, that the line of sources spans as seen from the centre of the prism."""
+        return 2 * np.arctan(self.d / np.mean(self.domain.y))
+
+    def directions(self, per_radian: float) -> Rule:
+        """A rule in beta that resolves the kernel, and shadows at so many nodes a radian."""
+        count = max(self.kernel_nodes, int(np.ceil(per_radian * self.aperture)))
+        return gauss(self.d, count, split=self.domain.half_width)
+
+    def sublayers(self, rows: int) -> int:
+        """Into how many layers to cut each of so many rows, to keep them optically thin to scattering."""
+        slant = np.hypot(1, (self.d + self.domain.half_width) / self.domain.y[1])
+        return max(1, int(np.ceil(self.rate * slant * self.domain.depth / rows / 0.4)))

@@ -1,0 +1,1 @@
+"""PETSc: the distributed grid, assembly, the preconditioner and the optimisers."""

@@ -1,0 +1,137 @@
+"""Second derivatives of the functional, assembled plane by plane into a symmetric block matrix."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..physics.geometry import Array
+from .dissection import UPPER
+from .functional import Functional
+from .sites import State
+
+Kind = Literal["gauss-newton", "newton", "sobolev"]
+"""Which matrix: J^T J with the penalties, the exact Hessian, or the Gram matrix of the H1 inner product."""
+
+
+class Hessian:
+    """`matrix` holds the upper triangle in blocks. The option -mat_type baij or aij stores all of it.
+
+    A plane's part is first summed in a stencil, an array [plane, row, column, unknown, step, unknown] over the
+    ghosted nodes of that plane and, if the scheme reaches them, of the planes next to it.
+    """
+
+    def __init__(self, functional: Functional) -> None:
+        self.functional, layout = functional, functional.layout
+        self.matrix = matrix = PETSc.Mat().create(comm=layout.comm)
+        matrix.setSizes(((int(np.prod(layout.owned)) * layout.block, None),) * 2, bsize=layout.block)
+        matrix.setType("sbaij")
+        matrix.setFromOptions()
+        self._steps = self._choose_steps(upper_only="sbaij" in matrix.getType())
+        self._reach = int(functional.scheme.couples_planes)
+        self._preallocate()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    def _choose_steps(self, upper_only: bool) -> dict[tuple[int, ...], int]:
+        functional = self.functional
+        steps = [(0, k, i) for k, i in UPPER]
+        steps += [tuple(np.subtract(*pair)) for pair in product(functional.scheme.offsets, repeat=2)]
+        if functional.recipe.tie and functional.layout.shape[0] > 1:
+            steps.append((1, 0, 0))
+        steps += [(-p, -k, -i) for p, k, i in steps]
+        kept = [step for step in dict.fromkeys(steps) if not upper_only or step >= (0, 0, 0)]
+        return {step: index for index, step in enumerate(kept)}
+
+    def _columns(self, plane: Array, row: Array, column: Array) -> NDArray[np.int32]:
+        """The numbers (..., steps) of the nodes that each node couples to, or -1."""
+        number = self.functional.layout.number
+        columns = np.stack([number(plane + p, row + k, column + i) for p, k, i in self._steps], axis=-1)
+        return np.where(columns[..., :1] < 0, -1, columns)
+
+    def _preallocate(self) -> None:
+        layout = self.functional.layout
+        columns = self._columns(*layout.indices()).reshape(-1, len(self._steps))
+        self._first = (layout.planes.start * layout.shape[1] + layout.rows.start) * layout.shape[2]
+        near = ((columns >= self._first) & (columns < self._first + len(columns))).sum(axis=1)
+        counts = near.clip(1), (columns >= 0).sum(axis=1) - near
+        spread = layout.block if self.matrix.getType() in ("seqaij", "mpiaij") else 1
+        self.matrix.setPreallocationNNZ([np.repeat(n * spread, spread).astype(PETSc.IntType) for n in counts])
+        self._idle = (self._first + np.flatnonzero(columns[:, 0] < 0)).astype(PETSc.IntType)[:, None]
+
+    def assemble(self, x: PETSc.Vec, kind: Kind, visit: Callable[[int, Array], None] | None = None) -> None:
+        """Fills the matrix at x. `visit` is shown each owned plane's index and its stencil [row, column, ...]."""
+        functional, layout = self.functional, self.functional.layout
+        nodes, block = layout.ghosted(x), layout.block
+        if self.matrix.assembled:
+            self.matrix.zeroEntries()
+        stencil = np.empty((1 + 2 * self._reach, *nodes.shape[1:], len(self._steps), block))
+        _, row, column = layout.indices(ghosts=1)
+        for index, sites in enumerate(functional.sites):
+            stencil[...] = 0
+            if len(sites.x):
+                self._add_sites(State(sites, nodes, functional.anchor), kind, stencil)
+            self._add_nodes(nodes, index, kind, stencil[self._reach])
+            if visit:
+                visit(index, stencil[self._reach])
+            plane = functional.planes[index] + np.arange(-self._reach, self._reach + 1)[:, None, None]
+            columns = self._columns(plane, row, column).reshape(-1, len(self._steps))
+            self._insert(columns[:, :1].copy(), columns, stencil.reshape(len(columns), -1))
+        for idle in np.array_split(self._idle, len(functional.sites)):
+            self._insert(idle, idle, np.tile(np.eye(block).ravel(), (len(idle), 1)))
+        self.matrix.assemble()
+
+    def _insert(self, rows: NDArray[np.int32], columns: NDArray[np.int32], blocks: Array) -> None:
+        if len(rows):
+            self.matrix.setValuesBlockedRCV(rows, columns, blocks, PETSc.InsertMode.ADD_VALUES)
+
+    def _add_sites(self, state: State, kind: Kind, stencil: Array) -> None:
+        functional, sites = self.functional, state.sites
+        scheme, modes = sites.scheme, sites.modes
+        value, free = scheme.jet[0], sites.around(functional.free)
+        form = functional.roughness if kind != "sobolev" else functional.gram
+        jacobian = functional.free_jacobian(state) if kind != "sobolev" else np.zeros((*free.shape, free.shape[-1]))
+        curvature = state.curvature() if kind == "newton" else None
+        for (i, here), (j, there) in product(enumerate(scheme.offsets), repeat=2):
+            if (step := self._steps.get(tuple(np.subtract(there, here)))) is None:
+                continue
+            blocks = jacobian[i].transpose(0, 2, 1) @ jacobian[j]
+            both = (free[i] & free[j])[:, :modes]
+            np.einsum("nii->ni", blocks)[:, :modes] += sites.volume * form[i, j] * both
+            if curvature is not None:
+                blocks[:, :modes, :modes] += value[i] * value[j] * both[:, None] * curvature
+            target = sites.within(stencil[self._reach + here[0]], here)[:, :, :, step]
+            target += blocks.reshape(target.shape)
+
+    def _add_nodes(self, nodes: Array, index: int, kind: Kind, stencil: Array) -> None:
+        """Adds the boundary misfit and the priors, and a unit diagonal for each unknown that is held."""
+        functional = self.functional
+        free, volume, modes = functional.free[index + 1], functional.sites[index].volume, functional.recipe.modes
+        diagonal = stencil[1:-1, 1:-1, :, 0]
+        np.einsum("kirr->kir", diagonal)[...] += ~free[1:-1, 1:-1]
+        if kind == "sobolev":
+            np.einsum("kirr->kir", diagonal)[..., modes:] += volume
+            return
+        diagonal[functional.boundary.measured[index], :modes, :modes] += volume * functional.springs
+        if not functional.recipe.tie:
+            return
+        image, free, entries = nodes[index + 1, :, :, -1], free[..., -1], stencil[:, :, -1, :, -1]
+        planes, neighbours = functional.neighbours(nodes, index)
+        within, links = functional.priors[index].hessian(image, neighbours, exact=kind == "newton")
+        (k, i), (to_k, to_i) = (np.divmod(part, image.shape[1]) for part in within.coords)
+        table = np.array([[self._steps.get((0, dk, di), -1) for di in (-1, 0, 1)] for dk in (-1, 0, 1)])
+        step = table[to_k - k + 1, to_i - i + 1]
+        keep = (step >= 0) & free[k, i] & free[to_k, to_i]
+        entries[k[keep], i[keep], step[keep]] += volume * within.data[keep]
+        inner = (slice(1, -1),) * 2
+        entries[inner][..., 0] += 2 * volume * functional.recipe.wall * (functional.excess(image[inner]) != 0)
+        for plane, link in zip(planes, links, strict=True):
+            if (plane, 0, 0) in self._steps:
+                both = (free & functional.free[index + 1 + plane, :, :, -1])[inner]
+                entries[inner][..., self._steps[plane, 0, 0]] -= volume * link.reshape(both.shape) * both
+
+    def destroy(self) -> None:
+        self.matrix.destroy()

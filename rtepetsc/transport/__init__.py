@@ -1,0 +1,1 @@
+"""The forward problem: radiance from the medium, plane by plane."""

@@ -1,0 +1,196 @@
+"""Compiled steps along the rays through one row of cells, and their linearisation.
+
+Lengths across are in cells, from the left side of the prism. A source at `alpha` sends rays that meet the top
+at `first + j`; where y / b = s, ray j is at alpha + (first + j - alpha) s. All planes share these positions and
+differ only in path length, so the last axis of every array runs over planes ("lanes"), and vectorises.
+"""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from ..physics.geometry import Array
+
+kernel = njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
+inline = njit(inline="always")
+
+GRAZE = 1e-3
+"""A ray that runs along a side, to within this part of a cell, counts as inside."""
+
+
+@inline
+def decay(x: float) -> float:
+    """exp(-x) for x >= 0, to 1e-11, in a form that vectorises."""
+    z = x / 16
+    p = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z * (1 / 5040)))))))
+    p = 1 / p
+    p *= p
+    p *= p
+    p *= p
+    return p * p
+
+
+@inline
+def ray_index(x: float, alpha: float, first: float, s: float) -> float:
+    """The fractional index of the ray that passes through x at height s."""
+    return alpha + (x - alpha) / s - first
+
+
+@inline
+def live_rays(n: int, alpha: float, first: float, s0: float, s1: float) -> tuple[int, int]:
+    """The range of the rays that are in the prism between two heights, or next to one that is."""
+    lo = min(ray_index(0.0, alpha, first, s0), ray_index(0.0, alpha, first, s1))
+    hi = max(ray_index(n, alpha, first, s0), ray_index(n, alpha, first, s1))
+    return int(lo - 1e-6), int(hi + 1e-6) + 2
+
+
+@inline
+def segment(n: int, alpha: float, top: float, s0: float, s1: float) -> tuple[float, float, float]:
+    """A ray's extent across the row, clipped where it enters through a side, and its unclipped extent.
+
+    Where it leaves, the medium is continued, so that readings on that side can be interpolated between rays.
+    """
+    middle = alpha + (top - alpha) * (s0 + s1) / 2
+    extent = max(abs(top - alpha) * (s1 - s0), 1e-6)
+    lo, hi = middle - extent / 2, middle + extent / 2
+    if alpha < -GRAZE:
+        lo = max(lo, 0.0)
+    if alpha > n + GRAZE:
+        hi = min(hi, n)
+    return lo, hi, extent
+
+
+@inline
+def cell_of(n: int, x: float) -> int:
+    return min(max(int(x), 0), n - 1)
+
+
+@inline
+def overlap(i: int, i0: int, i1: int, lo: float, hi: float) -> float:
+    """The part of [lo, hi], which runs from cell i0 to cell i1, in cell i."""
+    return (hi if i == i1 else i + 1.0) - (lo if i == i0 else float(i))
+
+
+@inline
+def between_centres(n: int, x: float) -> tuple[int, float]:
+    """The left cell and the right cell's weight, for linear interpolation between cell centres."""
+    x = min(max(x, 0.0), n) - 0.5
+    i = cell_of(n - 1, x)
+    return i, x - i
+
+
+@kernel
+def advance(
+    u: Array, length: Array, a: Array, mu_s: Array, source: Array, alphas: Array, firsts: Array, s0: float, s1: float
+) -> None:
+    """u <- T (T u + sigma source), with T = exp(-1/2 int a ds) and sigma = int mu_s ds, on every live ray.
+
+    u, length: (directions, rays, lanes). a, mu_s: (cells, lanes). source: (directions, cells, lanes).
+    """
+    n, lanes = a.shape
+    depth, sigma = np.empty(lanes), np.empty(lanes)
+    for d, alpha in enumerate(alphas):
+        start, stop = live_rays(n, alpha, firsts[d], s0, s1)
+        for j in range(start, stop):
+            lo, hi, extent = segment(n, alpha, firsts[d] + j, s0, s1)
+            i0, i1 = cell_of(n, lo), cell_of(n, hi)
+            part = max(overlap(i0, i0, i1, lo, hi), 0.0) / extent
+            for p in range(lanes):
+                depth[p], sigma[p] = part * a[i0, p], part * mu_s[i0, p]
+            for i in range(i0 + 1, i1 + 1):
+                part = overlap(i, i0, i1, lo, hi) / extent
+                for p in range(lanes):
+                    depth[p] += part * a[i, p]
+                    sigma[p] += part * mu_s[i, p]
+            i, f = between_centres(n, (lo + hi) / 2)
+            for p in range(lanes):
+                t = decay(depth[p] * length[d, j, p] / 2)
+                gained = sigma[p] * length[d, j, p] * ((1 - f) * source[d, i, p] + f * source[d, i + 1, p])
+                u[d, j, p] = t * (t * u[d, j, p] + gained)
+
+
+@kernel
+def sample(u: Array, x: Array, alphas: Array, firsts: Array, s: float) -> Array:
+    """u at the points x at height s, linear between rays, with shape (directions, points, lanes)."""
+    values = np.empty((len(alphas), len(x), u.shape[2]))
+    for d, alpha in enumerate(alphas):
+        for i in range(len(x)):
+            index = ray_index(x[i], alpha, firsts[d], s)
+            j = int(index)
+            f = index - j
+            for p in range(u.shape[2]):
+                values[d, i, p] = (1 - f) * u[d, j, p] + f * u[d, j + 1, p]
+    return values
+
+
+@kernel
+def attenuate(u: Array, a: Array, length: Array) -> Array:
+    """u exp(-a length / 2), in place, for u and length (directions, cells, lanes) and a (cells, lanes)."""
+    flat = a.ravel()
+    for d in range(len(u)):
+        values, path = u[d].ravel(), length[d].ravel()
+        for i in range(len(flat)):
+            values[i] *= decay(flat[i] * path[i] / 2)
+    return u
+
+
+@kernel
+def linearise(
+    u: Array, length: Array, a: Array, mu_s: Array, source: Array, alphas: Array, firsts: Array, s0: float, s1: float
+) -> tuple[Array, Array]:
+    """The derivatives of `advance` for one plane, as two tables with flat indices into u and source.
+
+    Their rows are (ray, source index, by u, by source[index], by source[index + 1]) and (ray, cell, by a).
+    """
+    n, widest = len(a), int(2 + (u.shape[1] + np.abs(alphas - firsts).max()) * (s1 - s0))
+    links, cuts = np.empty((u.size, 5)), np.empty((u.size * widest, 3))
+    linked, cut = 0, 0
+    for d, alpha in enumerate(alphas):
+        start, stop = live_rays(n, alpha, firsts[d], s0, s1)
+        for j in range(start, stop):
+            lo, hi, extent = segment(n, alpha, firsts[d] + j, s0, s1)
+            i0, i1 = cell_of(n, lo), cell_of(n, hi)
+            ray, first, depth, sigma = d * u.shape[1] + j, cut, 0.0, 0.0
+            for i in range(i0, max(i0, i1) + 1):
+                path = max(overlap(i, i0, i1, lo, hi), 0.0) / extent * length[d, j, 0]
+                depth, sigma = depth + path * a[i, 0], sigma + path * mu_s[i, 0]
+                cuts[cut, 0], cuts[cut, 1], cuts[cut, 2] = ray, i, path
+                cut += 1
+            i, f = between_centres(n, (lo + hi) / 2)
+            t = decay(depth / 2)
+            links[linked] = float(ray), float(d * n + i), t * t, t * sigma * (1 - f), t * sigma * f
+            linked += 1
+            change = -t * (t * u[d, j, 0] + sigma * ((1 - f) * source[d, i, 0] + f * source[d, i + 1, 0]) / 2)
+            for entry in range(first, cut):
+                cuts[entry, 2] *= change
+    return links[:linked].copy(), cuts[:cut].copy()
+
+
+@kernel
+def blend(links: Array, source: Array, target: Array) -> None:
+    """target[r] <- keep target[r] + left source[c] + right source[c + 1], for each row (r, c, keep, left, right)."""
+    for link in range(len(links)):
+        r, c = int(links[link, 0]), int(links[link, 1])
+        keep, left, right = links[link, 2], links[link, 3], links[link, 4]
+        line, one, other = target[r], source[c], source[c + 1]
+        for p in range(len(line)):
+            line[p] = keep * line[p] + left * one[p] + right * other[p]
+
+
+@kernel
+def blend_back(links: Array, source: Array, target: Array) -> None:
+    """The adjoint of `blend`, for flat vectors."""
+    for link in range(len(links)):
+        r, c = int(links[link, 0]), int(links[link, 1])
+        source[c] += links[link, 3] * target[r]
+        source[c + 1] += links[link, 4] * target[r]
+        target[r] *= links[link, 2]
+
+
+@kernel
+def inject(cuts: Array, lane_of: NDArray[np.int64], target: Array) -> None:
+    """target[r, lane_of[cell]] += value, for each row (r, cell, value) whose cell has a lane."""
+    for cut in range(len(cuts)):
+        lane = lane_of[int(cuts[cut, 1])]
+        if lane >= 0:
+            target[int(cuts[cut, 0]), lane] += cuts[cut, 2]
