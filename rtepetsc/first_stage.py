@@ -39,7 +39,7 @@ def functional_for(choices: Choices, readings: Readings, comm: MPI.Comm) -> Iter
 
 def convexify(choices: Choices, readings: Readings, progress: Progress) -> Images:
     """mu_a on this rank's planes. Ranks beyond the number of planes only join in the work between iterations."""
-    comm, record = progress.comm, progress.record
+    comm = progress.comm
     working = comm.rank < useful_ranks(choices.fan, comm.size)
     with ExitStack() as stack:
         team = comm.Split(int(working))

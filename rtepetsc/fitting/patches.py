@@ -16,7 +16,8 @@ BUDGET = 2600
 class Patches:
     """`labels` numbers the patches of an image (rows, cells) from the bottom up.
 
-    Cells stand alone within half a block of one whose value exceeds `threshold`. No patch is partly `clear`.
+    Cells stand alone within half a block of one whose value exceeds `threshold`. Cells that are `clear` belong to
+    no patch, and have the label -1.
     """
 
     def __init__(self, image: Array, full_rows: int, threshold: float, clear: NDArray[np.bool_]) -> None:
@@ -26,23 +27,25 @@ class Patches:
         up = across = 1
         while True:
             high, wide = np.where(near, up, block[0]), np.where(near, across, block[1])
-            keys = ((row // high * high * image.shape[1] + column // wide * wide) * 2 + near) * 2 + clear
-            names, labels = np.unique(keys, return_inverse=True)
+            keys = (row // high * high * image.shape[1] + column // wide * wide) * 2 + near
+            names, labels = np.unique(keys[~clear], return_inverse=True)
             if len(names) <= BUDGET:
                 break
             up, across = (up + 1, across) if image.shape[1] / across < 2 * full_rows / up else (up, across + 1)
-        self.labels, self.clear = labels.reshape(image.shape), names % 2 == 1
-        self._sizes = np.bincount(labels.ravel())
+        self.labels, self._open, self._sizes = np.full(image.shape, -1), ~clear, np.bincount(labels)
+        self.labels[self._open] = labels
+
+    def __len__(self) -> int:
+        return len(self._sizes)
 
     def sums(self, image: Array) -> Array:
-        return np.bincount(self.labels.ravel(), image.ravel())
+        return np.bincount(self.labels[self._open], image[self._open])
 
     def means(self, image: Array) -> Array:
         return self.sums(image) / self._sizes
 
-    def flattened(self, image: Array) -> Array:
-        """The nearest image that the patches can hold."""
-        return np.where(self.clear, 0.0, self.means(image))[self.labels]
+    def image(self, values: Array) -> Array:
+        return np.append(values, 0.0)[self.labels]
 
     def expansion(self) -> sp.csr_array:
         """The matrix from the patches' values to the flattened `ghosted` image."""

@@ -85,6 +85,8 @@ class Plane:
         The prior is total variation plus the absorber's mass, both weighted by 1 / (local absorption + a floor).
         Unweighted, they would favour spreading an absorber thinly along the rays, which the data hardly notice.
         """
+        if not len(patches):
+            return image, 0
         model, spacing = self.model(image), self.spacing(image)
         used = ~held_out(residual.shape) | (not weights.hold_out)
         white = Whitening(residual, used, weights.sigma, weights.gain)
@@ -107,8 +109,8 @@ class Plane:
         step = Step(
             patches.means(image), patches.sums(model.gradient(slope) + mass), normal, prior, patches.expansion()
         )
-        values, iterations = step.solve(*(np.where(patches.clear, 0.0, bound) for bound in weights.bounds))
-        change = values[patches.labels] - image
+        values, iterations = step.solve(weights.bounds, weights.peak)
+        change = patches.image(values) - image
         for length in 0.5 ** np.arange(6):
             trial = image + length * change
             if white.cost(model.rough(trial) + defect)[0] <= 2 * before + used.sum():

@@ -66,7 +66,7 @@ class Fit:
             self.ladder = [1, 1, 1, *self.ladder]
 
     def _held_out(self, residuals: Images) -> float:
-        """The rms of the held-out residuals less each detector's mean. Planes weigh by it, so empty ones count little."""
+        """The rms of the held-out residuals less each detector's mean. Well-fitted planes count for less."""
         tests = {p: held_out(r.shape) & np.isfinite(r) for p, r in residuals.items()}
         squares = {p: np.mean(without_gains(r)[tests[p]] ** 2) for p, r in residuals.items()}
         sigma = np.sqrt(_typical({p: np.sqrt(s) for p, s in squares.items()}, squares, self.comm))
@@ -89,7 +89,7 @@ class Fit:
         images = {p: image.repeat(across // image.shape[1], axis=1) for p, image in images.items()}
         peak = peak_of(images, choices.case.domain.depth, comm)
         patches = {p: planes[p].patches(image, peak) for p, image in images.items()}
-        images = {p: patches[p].flattened(image) for p, image in images.items()}
+        images = {p: patches[p].image(patches[p].means(image)) for p, image in images.items()}
         residuals = {p: planes[p].residual(image) for p, image in images.items()}
         sigma = self._held_out(residuals)
         weights = self._weights(images, sigma, peak, hold_out=report["rounds"] < len(self.ladder) - 1)

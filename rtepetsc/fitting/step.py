@@ -14,12 +14,13 @@ from scipy.linalg import cho_factor, cho_solve
 from ..physics.geometry import Array
 from ..priors import Prior
 from ..solvers.options import defaults
+from .interior import approach
 
 PREFIX = "fit_"
-TOLERANCE = 3e-4
-"""Newton's method stops at a step of this size, relative to the image."""
-MARGIN = 3e-4
-"""How far, relative to the largest value, a step may readily lift a cell off its bound."""
+APPROACH, TOLERANCE = 2e-5, 2e-5
+"""The relative steps at which the interior path hands over to TAO, and at which TAO stops."""
+POLISH = 10
+"""The most steps that TAO takes."""
 
 
 class _Dense:
@@ -45,63 +46,64 @@ class Step:
         self.start, self.slope, self.normal, self.prior, self.expand = start, slope, normal, prior, expand
         self._dense = _Dense()
 
-    def _image(self, x: PETSc.Vec) -> Array:
-        return (self.expand @ x.getArray(True)).reshape(self.prior.shape)
+    def _image(self, x: Array) -> Array:
+        return (self.expand @ x).reshape(self.prior.shape)
 
-    def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        cost, gradient.getArray()[:] = self._gradient(x)
-        return cost
-
-    def _gradient(self, x: PETSc.Vec) -> tuple[float, Array]:
-        change = x.getArray(True) - self.start
+    def _cost(self, x: Array) -> tuple[float, Array]:
+        """The cost and its gradient."""
+        change = x - self.start
         bend = self.normal @ change
         cost, _, push = self.prior.cost(self._image(x))
         return change @ (self.slope + bend / 2) + cost, self.slope + bend + push.ravel() @ self.expand
 
-    def _hessian(self, tao: PETSc.TAO, x: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
-        """The Hessian, plus Coleman and Li's term |gradient| / (distance to a bound), which vanishes at the solution.
-
-        Without that term, Newton's steps cross the bounds so far that little of them can be taken.
-        """
-        dense = matrix.getDenseArray()
+    def _hessian(self, x: Array, dense: Array) -> Array:
         dense.T[...] = self.normal
         sparse = (self.expand.T @ self.prior.hessian(self._image(x))[0] @ self.expand).tocoo()
         dense[sparse.coords] += sparse.data
         diagonal = np.einsum("ii->i", dense)
-        m = x.getArray(True)
-        room = np.minimum(m - self._limits[0], self._limits[1] - m) + MARGIN * abs(m).max() + 1e-12
-        diagonal += abs(self._gradient(x)[1]) / room + 1e-12 * diagonal.max()
+        diagonal += 1e-13 * diagonal.max()
+        return dense
+
+    def _tao_cost(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        cost, gradient.getArray()[:] = self._cost(x.getArray(True))
+        return cost
+
+    def _tao_hessian(self, tao: PETSc.TAO, x: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
+        self._hessian(x.getArray(True), matrix.getDenseArray())
         matrix.assemble()
 
     def _settled(self, tao: PETSc.TAO) -> None:
-        if self._dense.length <= TOLERANCE * tao.getSolution().norm():
+        if self._dense.length <= self._small:
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_STEPTOL)
 
-    def solve(self, lower: Array, upper: Array) -> tuple[Array, int]:
-        """The minimiser within the bounds, and the number of Newton steps. Each of them lowers the cost."""
+    def solve(self, bounds: tuple[float, float], scale: float) -> tuple[Array, int]:
+        """The minimiser within the bounds, and the number of factorisations. `scale` is the size of the unknowns."""
         n = len(self.start)
+        room = np.empty((n, n), order="F")
+        derivatives = (lambda x: self._cost(x)[1]), (lambda x: self._hessian(x, room))
+        near, steps = approach(*derivatives, self.start, bounds, scale, APPROACH)
+        self._small = TOLERANCE * max(float(np.linalg.norm(near)), scale)
         with ExitStack() as stack:
-            self._limits = limits = lower.clip(PETSc.NINFINITY), upper.clip(max=PETSc.INFINITY)
-            values = (self.start.clip(*limits), *limits)
-            x, *bounds = (PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in values)
-            matrix = PETSc.Mat().createDense((n, n), comm=PETSc.COMM_SELF).setUp()
+            values = near, *(np.full(n, bound) for bound in np.clip(bounds, PETSc.NINFINITY, PETSc.INFINITY))
+            x, *limits = (PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in values)
+            matrix = PETSc.Mat().createDense((n, n), array=room, comm=PETSc.COMM_SELF)
             tao = PETSc.TAO().create(PETSc.COMM_SELF)
-            for item in (x, *bounds, matrix, tao):
+            for item in (x, *limits, matrix, tao):
                 stack.callback(item.destroy)
             matrix.assemble()
             tao.setOptionsPrefix(PREFIX)
             tao.setType("bnls")
-            tao.setObjectiveGradient(self._evaluate, None)
-            tao.setHessian(self._hessian, matrix)
-            tao.setVariableBounds(bounds)
+            tao.setObjectiveGradient(self._tao_cost, None)
+            tao.setHessian(self._tao_hessian, matrix)
+            tao.setVariableBounds(limits)
             tao.setTolerances(gatol=1e-12, grtol=0, gttol=0)
-            tao.setMaximumIterations(100)
+            tao.setMaximumIterations(POLISH)
             tao.setConvergenceTest(self._settled)
             ksp = tao.getKSP()
             ksp.setType("preonly")
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(self._dense)
-            with defaults(PREFIX, tao_bnk_init_type="constant", tao_ls_type="armijo"):
+            with defaults(PREFIX, tao_bnk_init_type="constant"):
                 tao.setFromOptions()
             tao.solve(x)
-            return x.getArray().clip(lower, upper), tao.getIterationNumber()
+            return x.getArray().clip(*bounds), steps + tao.getIterationNumber()

@@ -25,7 +25,7 @@ class PlaneFactor:
         self.values = np.empty(factor_entries(rows, columns, block), dtype=np.float32)
 
     def factor(self, stencil: Array) -> bool:
-        """Factors the matrix (nodes, block, steps, block), whose steps begin with UPPER. False if it is not definite."""
+        """Factors the matrix (nodes, block, steps, block), whose steps begin with UPPER. False if not definite."""
         updates: list[Array] = []
         filled = 0
         for front in self.order.fronts:

@@ -1,0 +1,101 @@
+"""What the studies share: the paper's setting, running jobs on many ranks, and writing the report."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from mpi4py import MPI
+
+from ..case import Case
+from ..choices import Choices
+from ..convexification.basis import Basis
+from ..data import Data
+from ..first_stage import functional_for
+from ..output.folders import write_text
+from ..output.saving import json_text
+from ..parallel import say
+from ..physics.fan import Fan
+from ..physics.fields import cell_means
+from ..physics.geometry import Array
+from ..physics.medium import Medium
+from ..physics.quadrature import gauss
+from ..physics.shapes import Letter
+from ..readings import Readings
+from ..settings import Settings
+from ..solvers.functional import Functional
+from ..transport.radiance import log_radiance
+
+ALONE = MPI.COMM_SELF
+
+
+def letter(name: Literal["A", "Omega", "SZ"] = "A", c: float = 5.0, cells: int = 40) -> Case:
+    """The paper's medium and sources, which are the defaults, with a letter of absorption c."""
+    return Case(cells=(cells, cells), absorption=Letter(name, c))
+
+
+def with_solver(case: Case, cells: int | None = None, **settings: Any) -> Case:
+    return replace(case, cells=(cells, cells) if cells else case.cells, solver=Settings(**settings))
+
+
+def truth(case: Case) -> Array:
+    assert case.absorption
+    return cell_means(case.absorption, case.grid, case.grid.whole, 12)
+
+
+def distance(found: Array, wanted: Array) -> float:
+    return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+
+
+def true_modes(case: Case, modes: int) -> Array:
+    """The coefficients W (rows, columns, modes) of the true radiance at the nodes. No reconstruction sees them."""
+    assert case.absorption
+    medium, cuts = Medium(case.domain, case.sources, case.scattering), max(1, 80 // case.cells[0])
+    alpha, weights = gauss(medium.d, 64)
+    levels = log_radiance(medium, Fan.through(case.grid), case.absorption, alpha, (cuts, cuts), ALONE)
+    return np.array([w[..., 0].T for w, _ in levels]) @ Basis(medium.d, modes).projection(alpha, weights)
+
+
+def prepared(case: Case, data: Data) -> tuple[Choices, Readings]:
+    choices, readings = Choices(replace(case, absorption=None)), Readings(case, data)
+    choices.weigh(readings)
+    return choices, readings
+
+
+@contextmanager
+def functional_of(case: Case, data: Data) -> Iterator[Functional]:
+    with functional_for(*prepared(case, data), ALONE) as functional:
+        yield functional
+
+
+def spread(title: str, work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], comm: MPI.Comm) -> list[Any]:
+    """work(*job) for each job, on every rank. The jobs themselves report no progress."""
+    logger, done = logging.getLogger("rtepetsc"), {}
+    for index in range(comm.rank, len(jobs), comm.size):
+        if index // comm.size % max(1, len(jobs) // comm.size // 5) == 0:
+            say(comm, f"{title}: {index + 1} of {len(jobs)}")
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            done[index] = work(*jobs[index])
+        finally:
+            logger.disabled = disabled
+    joined = {index: value for part in comm.allgather(done) for index, value in part.items()}
+    return [joined[index] for index in range(len(jobs))]
+
+
+def table(rows: Sequence[dict[str, Any]]) -> str:
+    """Rows with the same keys, in Markdown."""
+
+    def line(values: Any) -> str:
+        return "| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in values) + " |\n"
+
+    return line(rows[0]) + line(["---"] * len(rows[0])) + "".join(line(row.values()) for row in rows)
+
+
+def write_report(out: Path, tables: dict[str, list[dict[str, Any]]], **extra: Any) -> None:
+    """summary.json for programs, and tables.md for people."""
+    write_text(out / "summary.json", json_text({"format_version": 1, **extra, "tables": tables}))
+    write_text(out / "tables.md", "\n".join(f"## {title}\n\n{table(rows)}" for title, rows in tables.items()))

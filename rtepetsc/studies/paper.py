@@ -1,0 +1,107 @@
+"""Table 1 and Tests 1 to 5 of the paper: the truth, the recipe as printed, and our default, from the same data."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ..case import Case
+from ..data import Data
+from ..parallel import on_root
+from ..physics.geometry import Array
+from ..physics.noise import Noise
+from ..physics.quadrature import trapezoid
+from ..reconstruction import reconstruct
+from ..scoring import scored
+from ..simulation import simulate
+from . import variants
+from .common import ALONE, letter, spread, true_modes, truth, with_solver, write_report
+from .figures import curves, gallery
+
+TABLE_1 = [5.7122, 1.6383, 0.1630, 0.0118, 0.0091, 0.0077, 0.0067, 0.0061, 0.0055, 0.0057, 0.0058, 0.0054]
+"""The norms that the paper prints, to compare with."""
+PRINTED_CELLS = 20
+
+
+class Test(NamedTuple):
+    """`vary` is the setting under test. Such a test concerns convexification, so ours has no second stage there."""
+
+    figure: str
+    name: str
+    case: Case
+    vary: tuple[str, int] | None = None
+
+
+def tests() -> list[Test]:
+    a = letter()
+    return [
+        *(Test("contrast", f"A, c = {c}", letter(c=c)) for c in (5, 10, 15, 20, 30)),
+        Test("shapes", "Omega", letter("Omega")),
+        Test("shapes", "SZ", letter("SZ")),
+        *(Test("shapes", f"A, {percent}% noise", replace(a, noise=Noise(gain=percent / 100))) for percent in (3, 5)),
+        *(Test("shapes", f"Omega, {p}% noise", replace(letter("Omega"), noise=Noise(gain=p / 100))) for p in (3, 5)),
+        *(Test("lambda", f"lambda = {value}", a, ("carleman", value)) for value in range(8)),
+        *(Test("modes", f"N = {value}", a, ("modes", value)) for value in (1, 2, 3, 5, 7, 12)),
+    ]
+
+
+def mode_norms(case: Case) -> Array:
+    """The L2 norms over the prism of the first twelve coefficients of ln u."""
+    x, y = (trapezoid(edges)[1] for edges in case.grid.edges)
+    return np.sqrt(np.einsum("k,i,kis->s", y, x, true_modes(case, len(TABLE_1)) ** 2))
+
+
+def thinned(data: Data) -> Data:
+    """Every other source, for the paper's step of 1/20 in alpha."""
+    return Data(data.points, data.sources[::2], data.radiance[:, ::2])
+
+
+def compare(test: Test) -> tuple[dict[str, Any], list[Array]]:
+    """A row of the table, and the three images."""
+    data, varied = simulate(test.case, comm=ALONE), dict([test.vary] if test.vary else [])
+    printed = with_solver(test.case, PRINTED_CELLS, preset="paper", diagnostics=False, **varied)
+    ours = with_solver(test.case, diagnostics=False, second_stage="never" if varied else None, **varied)
+    pairs = (printed, thinned(data)), (ours, data)
+    theirs, default = (scored(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
+    return {
+        "test": test.name,
+        "error, printed": theirs.summary["errors"]["relative_l2"],
+        "error, ours": default.summary["errors"]["relative_l2"],
+        "contrast, true": default.summary["true_contrast"],
+        "contrast, printed": theirs.summary["contrast"],
+        "contrast, ours": default.summary["contrast"],
+        "steps, printed": theirs.summary["iterations"],
+        "J < 0.01": "yes" if theirs.summary["history"]["convexification"][-1] < 0.01 else "no",
+    }, [truth(test.case), theirs.fields["mu_a"], default.fields["mu_a"]]
+
+
+def reproduce(out: Path, comm: MPI.Comm) -> None:
+    """Writes summary.json, tables.md and the figures."""
+    cases, norms = tests(), mode_norms(letter())
+    results = spread("tests", compare, [(test,) for test in cases], comm)
+    coarse, data = letter(cells=PRINTED_CELLS), thinned(simulate(letter(), comm=comm))
+    attempts = spread("other readings", variants.attempt, [(coarse, data, *v) for v in variants.VARIANTS], comm)
+
+    def write() -> None:
+        inside, leaked = variants.from_the_interior(coarse, data)
+        table_1 = [{"s": s, "paper": TABLE_1[s], "ours": float(norm)} for s, norm in enumerate(norms)]
+        tables = {
+            "Table 1": table_1,
+            "Tests 1 to 5": [row for row, _ in results],
+            "Other readings of the recipe": [row for row, _ in attempts],
+            "With the true interior radiance": [inside],
+        }
+        write_report(out, tables, mode_norms=norms.tolist(), tail_share=float(norms[3:].sum() / norms.sum()))
+        curves(out / "table1.png", {"Table 1: norms of the modes": (table_1, "linear", "log")})
+        for figure in dict.fromkeys(test.figure for test in cases):
+            chosen = [(test, images) for test, (_, images) in zip(cases, results, strict=True) if test.figure == figure]
+            labels = "truth", "as printed", "our first stage" if chosen[0][0].vary else "our default"
+            gallery(out / f"{figure}.png", labels, [test.name for test, _ in chosen], [part for _, part in chosen])
+        best = sorted(attempts, key=lambda pair: pair[0]["least error"])[:3]
+        titles = ["{scheme}, {optimiser},\nN = {N}, best step".format(**row) for row, _ in best]
+        images = [[truth(coarse)], *([image] for _, image in best), [leaked]]
+        gallery(out / "readings.png", [""], ["truth", *titles, "(3.48) on the true\ninterior radiance"], images)
+
+    on_root(comm, write)

@@ -1,0 +1,49 @@
+"""Does the answer depend on the start? Seeded random starts, from near to very far."""
+
+import numpy as np
+
+from ..case import Case
+from ..data import Data
+from ..fitting.stage import Fit, planes_of
+from ..physics.geometry import Array
+from ..progress import Progress
+from ..solvers.minimise import minimise
+from ..timing import Clock
+from .common import ALONE, functional_of, prepared, with_solver
+
+SIZES = np.logspace(-2, 1, 50)
+"""The rms change to ln u of each start. That of the absorption is IMAGE times as much."""
+IMAGE = 10.0
+
+
+def random_field(shape: tuple[int, ...], random: np.random.Generator) -> Array:
+    """A smooth field (rows, columns, components) that vanishes on the boundary, and whose rms length is 1."""
+    rows, columns = (np.sin(np.pi * np.outer(np.linspace(0, 1, n), np.arange(1, 5))) for n in shape[:2])
+    field = np.einsum("ka,ib,abc->kic", rows, columns, random.standard_normal((4, 4, shape[2])))
+    return field / np.sqrt((field**2).sum(axis=-1).mean())
+
+
+def convexification_from(case: Case, data: Data, weight: float, seed: int | None) -> Array:
+    """The first stage's image from a random start, or from the usual one."""
+    case = with_solver(case, carleman=weight)
+    with functional_of(case, data) as functional:
+        x = functional.start()
+        if seed is not None:
+            values, random = functional.layout.array(x)[0], np.random.default_rng(seed)
+            values[..., :-1] += SIZES[seed] * random_field(values[..., :-1].shape, random)
+            values[..., -1:] += SIZES[seed] * IMAGE * abs(random_field(values[..., -1:].shape, random))
+            values[..., -1] *= functional.free[1, 1:-1, 1:-1, -1]
+        minimise(functional, x, prepared(case, data)[0].control(), Clock())
+        image = functional.images(x)[0]
+        x.destroy()
+    return image.clip(0)
+
+
+def conventional_from(case: Case, data: Data, seed: int | None) -> Array:
+    """The image that fitting the forward model alone reaches from a random absorption, or from none."""
+    choices, readings = prepared(with_solver(case, second_stage="alone", fit_cuts=1), data)
+    start = np.zeros(case.cells[::-1])
+    if seed is not None:
+        start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
+    fit = Fit(choices, planes_of(choices, readings, ALONE), Progress(ALONE, None, {}))
+    return fit.run({0: start}, {0: start})[0]

@@ -1,0 +1,187 @@
+"""The basis, the system and the functional's derivatives."""
+
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from rtepetsc import Ball, Bump, Case, Domain, Scattering, Settings, Sources, simulate
+from rtepetsc.convexification.basis import Basis
+from rtepetsc.convexification.system import Angles, System
+from rtepetsc.physics.quadrature import gauss, spectral_derivative
+from rtepetsc.solvers.cholesky import PlaneFactor
+from rtepetsc.solvers.dissection import UPPER
+from rtepetsc.solvers.hessian import Hessian
+from rtepetsc.studies.common import functional_of, true_modes
+
+FLAT = Case(cells=(7, 6), sources=Sources(count=13), absorption=Bump((0.1, 1.5), 0.35, 3.0))
+SOLID = Case(cells=(5, 4, 6), domain=Domain(3), sources=Sources(count=9), absorption=Bump((0.1, 0.0, 1.5), 0.35, 3.0))
+VARYING = Scattering(lambda x: 3 + x[..., 0], kernel=lambda x, alpha, beta: 2 + x[..., -1] * np.sin(alpha - 2 * beta))
+PRIORS = Settings(modes=4, variation=1e-2, smoothing=1e-2, upper_bound=0.5, stiffness=3.0, clear=Ball((0, 1.3), 0.2, 1))
+CASES = {
+    "priors": replace(FLAT, solver=PRIORS),
+    "kernel of x": replace(FLAT, scattering=VARYING, solver=Settings(modes=4)),
+    "paper": replace(FLAT, solver=Settings(preset="paper")),
+    "fan": replace(SOLID, solver=replace(PRIORS, clear=None)),
+    "paper in 3-D": replace(SOLID, solver=Settings(preset="paper")),
+}
+
+
+@cache
+def data_for(dim):
+    return simulate(FLAT if dim == 2 else SOLID, comm=MPI.COMM_SELF)
+
+
+@contextmanager
+def somewhere(case):
+    """The functional, a random point, and a random direction in the free unknowns."""
+    random = np.random.default_rng(0)
+    with functional_of(case, data_for(case.domain.dim)) as functional:
+        free, x = functional.free[1:-1, 1:-1, 1:-1], functional.start()
+        functional.layout.array(x)[...] += 0.3 * free * random.standard_normal(free.shape)
+        yield functional, x, functional.layout.vector(free * random.standard_normal(free.shape))
+
+
+def gradient_at(functional, x):
+    gradient = x.duplicate()
+    return functional.evaluate(x, gradient), gradient
+
+
+def orders(remainder):
+    return -np.diff(np.log10([remainder(h) for h in (1e-4, 1e-5)]))
+
+
+def angles_for(modes, d=0.5):
+    rule = gauss(d, modes + 16)
+    return Angles(Basis(d, modes), rule, spectral_derivative(rule[0]))
+
+
+@pytest.mark.parametrize("d, modes", [(0.5, 3), (0.5, 12), (1.5, 20)])
+def test_the_basis_is_orthonormal_with_a_triangular_derivative(d, modes):
+    alpha, weights = gauss(d, 60)
+    psi, h = Basis(d, modes), 1e-6
+    assert psi(alpha).T * weights @ psi(alpha) == pytest.approx(np.eye(modes), abs=1e-12)
+    slopes = (psi(alpha + h) - psi(alpha - h)).T / (2 * h) * weights @ psi(alpha)
+    assert np.triu(slopes) == pytest.approx(np.eye(modes) / (2 * d), abs=1e-6)
+
+
+def test_the_first_function_is_the_papers():
+    alpha = np.linspace(-0.5, 0.5, 5)
+    assert Basis(0.5, 3)(alpha)[:, 0] == pytest.approx(np.exp(alpha) / np.sqrt(np.sinh(1)))
+
+
+def test_the_residual_is_the_projection_of_the_differentiated_equation():
+    """(3.8) and (3.48), written out directly."""
+    random, basis, x, h = np.random.default_rng(2), Basis(0.5, 4), np.array([0.2, -0.3, 1.4]), 1e-5
+    jet, (beta, weights) = 0.1 * random.standard_normal((4, 1, 4)), gauss(0.5, 40)
+
+    def rho(alpha):
+        ray = x - np.outer(alpha, [1, 0, 0])
+        nu = ray / np.linalg.norm(ray, axis=1, keepdims=True)
+        kernel = 0.75 / (1.25 - np.cos(alpha[:, None] - beta))
+        gained = 5 * (kernel * weights) @ np.exp(basis(beta) @ jet[0, 0]) * np.exp(-basis(alpha) @ jet[0, 0])
+        return (nu * (basis(alpha) @ jet[1:, 0].T)).sum(axis=1) - gained, nu[:, 2]
+
+    residual = (rho(beta + h)[0] - rho(beta - h)[0]) / (2 * h) / rho(beta)[1] * weights @ basis(beta)
+    found = System(angles_for(4), Scattering(), x[None], np.array([5.0]), (0, 1, 2)).outputs(jet)[0]
+    assert found == pytest.approx([*residual, -rho(beta)[0] @ weights], rel=1e-6)
+
+
+def test_the_system_on_a_tilted_plane_is_the_2d_system():
+    jet, tilt, mu_s = np.random.default_rng(3).standard_normal((3, 1, 5)), 0.4, np.array([5.0])
+    stretch = np.hypot(1, tilt)
+    solid = System(angles_for(5), Scattering(), np.array([[0.2, tilt * 1.2, 1.2]]), mu_s, (0, -1)).outputs(jet)
+    jet[2] /= stretch
+    flat = System(angles_for(5), Scattering(), np.array([[0.2, stretch * 1.2]]), mu_s, (0, -1)).outputs(jet)
+    assert solid == pytest.approx(flat * ([stretch] * 5 + [1]))
+
+
+@pytest.mark.parametrize("scheme", ["box", "central"])
+def test_the_coefficient_of_the_true_radiance_converges_at_second_order(scheme):
+    def mu_a(x):
+        return 2 + np.sin(3 * x[..., 0] + 2 * x[..., 1])
+
+    errors, sizes = [], [10, 20, 40]
+    for n in sizes:
+        case = replace(FLAT, cells=(n, n), absorption=mu_a, solver=Settings(preset="paper", scheme=scheme, modes=8))
+        with functional_of(case, data_for(2)) as functional:
+            found = functional.absorption(functional.layout.vector(true_modes(case, 8)))
+            sites = functional.sites[0]
+            values = sites.at(np.pad(found, 1)).ravel()
+        errors.append(np.sqrt(np.mean((values - mu_a(sites.x)) ** 2)))
+    assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] > 1.8
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_taylor_order_of_the_gradient(name):
+    with somewhere(CASES[name]) as (functional, x, v):
+        value, gradient = gradient_at(functional, x)
+        order = orders(lambda h: abs(gradient_at(functional, x + h * v)[0] - value - h * gradient.dot(v)))
+    assert order == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_taylor_order_of_the_jacobian(name):
+    with somewhere(CASES[name]) as (functional, x, v):
+        residual, slope = functional.residual(x), functional.jacobian(x) * v
+        order = orders(lambda h: (functional.residual(x + h * v) - residual - h * slope).norm())
+    assert order == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_taylor_order_of_the_exact_hessian(name):
+    with somewhere(CASES[name]) as (functional, x, v):
+        hessian, gradient = Hessian(functional), gradient_at(functional, x)[1]
+        hessian.assemble(x, "newton")
+        slope = hessian.matrix * v
+        order = orders(lambda h: (gradient_at(functional, x + h * v)[1] - gradient - h * slope).norm())
+    assert order == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("storage", ["sbaij", "baij", "aij"])
+def test_the_gauss_newton_matrix_is_the_jacobian_squared(storage):
+    PETSc.Options()["mat_type"] = storage
+    with somewhere(CASES["paper in 3-D"]) as (functional, x, v):
+        hessian = Hessian(functional)
+        del PETSc.Options()["mat_type"]
+        jacobian, product = functional.jacobian(x), x.duplicate()
+        hessian.assemble(x, "gauss-newton")
+        jacobian.multTranspose(jacobian * v, product)
+        assert hessian.matrix.getType() == "seq" + storage
+        assert (hessian.matrix * v - product).norm() < 1e-12 * product.norm()
+        assert functional.residual(x).norm() ** 2 / 2 == pytest.approx(gradient_at(functional, x)[0])
+
+
+def test_the_start_keeps_the_boundary_values_and_is_exact_for_bilinear_fields():
+    with functional_of(CASES["paper"], data_for(2)) as functional:
+        boundary, (_, row, column) = functional.boundary, functional.layout.indices()
+        field = ((1 + 2 * row) * (3 - column))[..., None] * np.ones(3)
+        boundary.values = field * (boundary.measured | (row == 0))[..., None]
+        assert boundary.interpolant() == pytest.approx(field)
+        assert boundary.interpolant(paper=True) == pytest.approx(field)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_plane_factor_solves_random_systems(seed):
+    random = np.random.default_rng(seed)
+    rows, columns, block = random.integers(2, 14), random.integers(2, 14), random.integers(1, 6)
+    stencil = random.standard_normal((rows, columns, block, 5, block))
+    stencil[:, :, :, 0] = 12 * block * np.eye(block)
+    dense = np.zeros((rows, columns, block) * 2)
+    for k, i in np.ndindex(rows, columns):
+        for step, (dk, di) in enumerate(UPPER):
+            if k + dk < rows and 0 <= i + di < columns:
+                dense[k, i, :, k + dk, i + di] = stencil[k, i, :, step]
+                dense[k + dk, i + di, :, k, i] = stencil[k, i, :, step].T
+    factor, x = PlaneFactor(rows, columns, block), random.standard_normal(rows * columns * block)
+    factor.values[:] = np.nan
+    assert factor.factor(stencil.reshape(-1, block, 5, block))
+    assert np.isfinite(factor.values).all()
+    solved = dense.reshape(len(x), -1) @ x
+    factor.solve(solved)
+    assert solved == pytest.approx(x, abs=1e-5)
+    assert not factor.factor(-stencil.reshape(-1, block, 5, block))

@@ -1,0 +1,150 @@
+"""The forward solver against closed forms, and its derivatives against differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rtepetsc import Ball, Bump, Case, Domain, InputError, Noise, Scattering, Sources, simulate
+from rtepetsc.fitting.model import Model
+from rtepetsc.physics.fan import Fan
+from rtepetsc.physics.medium import Medium
+from rtepetsc.transport.sweep import Sweep
+from rtepetsc.transport.tangent import rim_places, rim_values
+
+
+def rays_of(data):
+    """The vector from each source to each detector."""
+    rays = np.repeat(data.points[:, None], len(data.sources), axis=1)
+    rays[..., 0] -= data.sources
+    return rays
+
+
+def medium_of(case):
+    return Medium(case.domain, case.sources, case.scattering)
+
+
+def growing(rate, mu_a, mu_s, d):
+    """Scattering for which u = u0 exp(rate (y - a)) whatever the source: mu_s int K = rate nu_y + mu_a + mu_s."""
+
+    def kernel(x, alpha, beta):
+        nu_y = x[..., -1] / np.sqrt((x[..., 0] - alpha) ** 2 + (x[..., 1:] ** 2).sum(axis=-1))
+        return (1 + beta) * (rate * nu_y + mu_a(x) + mu_s(x)) / (2 * d * mu_s(x))
+
+    return Scattering(mu_s, kernel=kernel)
+
+
+def test_inflow_matches_the_mollifier():
+    assert Sources().inflow(2) == pytest.approx(9.5173, rel=1e-5)
+    assert Sources().inflow(3) == pytest.approx(201.317, rel=1e-5)
+
+
+@pytest.mark.parametrize("dim, d", [(2, 0.3), (2, 1.7), (3, 1.2)])
+def test_beer_lambert_with_rays_through_the_sides(dim, d):
+    domain, sources = Domain(dim, 0.6, (0.8, 1.7)), Sources(d, 8, strength=3.0)
+    case = Case(cells=(8,) * dim, domain=domain, sources=sources, scattering=Scattering(0.0), absorption=lambda x: 2.0)
+    data = simulate(case)
+    rays = rays_of(data)
+    side = (abs(data.sources) - 0.6).clip(0) / abs(rays[..., 0]).clip(1e-12)
+    inside = 1 - np.maximum(0.8 / rays[..., -1], side).clip(max=1)
+    assert np.log(data.radiance / 3) == pytest.approx(-2 * inside * np.linalg.norm(rays, axis=-1), abs=2e-3)
+
+
+def test_beer_lambert_through_a_ball():
+    centre, radius = np.array([0.1, 1.55]), 0.22
+    data = simulate(Case(cells=(20, 20), scattering=Scattering(0.0), absorption=Ball(tuple(centre), radius, 3.0)))
+    rays = rays_of(data)
+    offset = rays[..., 0] * centre[1] - rays[..., 1] * (centre[0] - data.sources)
+    chord = 2 * np.sqrt((radius**2 - (offset / np.linalg.norm(rays, axis=-1)) ** 2).clip(0))
+    error = np.log(data.radiance / Sources().inflow(2)) + 3 * chord
+    assert chord.max() > 0.43
+    assert np.sqrt(np.mean(error**2)) < 3e-3
+
+
+def test_closed_form_with_scattering():
+    def mu_a(x):
+        return 1 + np.sin(3 * x[..., 0]) * x[..., -1] / 2
+
+    scattering = growing(1.5, mu_a, lambda x: 2 + x[..., 0] * x[..., -1], 0.4)
+    data = simulate(Case(cells=(10, 8), sources=Sources(0.4, 5, strength=1.0), scattering=scattering, absorption=mu_a))
+    assert np.log(data.radiance) == pytest.approx(np.tile(1.5 * (data.points[:, 1:] - 1), 5), abs=1e-3)
+
+
+def test_a_normalised_kernel_conserves_a_uniform_field():
+    scattering = Scattering(lambda x: 4 + 3 * x[..., 0], g=0.7, normalize=True)
+    data = simulate(Case(cells=(8, 8), sources=Sources(1.1, 7, strength=2.0), scattering=scattering))
+    assert data.radiance == pytest.approx(2.0, rel=1e-3)
+
+
+def test_one_sweep_is_second_order():
+    case, errors, sizes = Case(cells=(8, 8)), [], np.array([32, 64, 128, 512])
+    for n in sizes:
+        fan = Fan.through(replace(case, cells=(n, n)).grid)
+        sweep = Sweep(medium_of(case), fan, np.linspace(-0.5, 0.5, 5), medium_of(case).directions(48))
+        values = rim_values(sweep, fan.cell_means(Bump((0.1, 1.5), 0.4, 3.0))[..., 0])
+        errors.append(values[n : 2 * n + 1 : n // 16])
+    errors = [np.sqrt(np.mean((values - errors[-1]) ** 2)) for values in errors[:-1]]
+    assert -np.polyfit(np.log(sizes[:-1]), np.log(errors), 1)[0] > 1.85
+
+
+def test_a_tilted_plane_of_the_prism_is_a_2d_problem():
+    bump, sources = Bump((0.1, 0.15, 1.5), 0.35, 4.0), Sources(count=7, strength=1.0)
+    solid = simulate(Case(cells=(8, 4, 6), domain=Domain(3), sources=sources, absorption=bump))
+    tilt = 0.25 / 2
+    stretch = np.hypot(1, tilt)
+
+    def cut(x):
+        return bump(np.stack([x[..., 0], tilt * x[..., 1] / stretch, x[..., 1] / stretch], axis=-1))
+
+    flat = simulate(Case(cells=(8, 6), domain=Domain(2, 0.5, (stretch, 2 * stretch)), sources=sources, absorption=cut))
+    on_plane = solid.radiance[np.isclose(solid.points[:, 1:], [0.25, 2]).all(axis=1)]
+    assert np.ptp(np.log(on_plane)) > 0.5
+    assert on_plane == pytest.approx(flat.radiance[:9], rel=1e-3)
+
+
+@pytest.mark.parametrize("d", [0.5, 1.3])
+def test_jacobian_and_adjoint_pass_the_taylor_test(d):
+    case = Case(cells=(9, 7), sources=Sources(d, 6), scattering=Scattering(lambda x: 3 + 2 * x[..., 0]))
+    random, places = np.random.default_rng(1), np.linspace(0.1, 2.9, 23)
+    model = Model(medium_of(case), Fan.through(case.grid), case.sources.positions, places, across=2)
+    image, change, weights = 4 * random.random((7, 9)), random.standard_normal((7, 9)), random.random((23, 6))
+    base = model.linearise(image)
+    slope = model.jacobian(np.arange(63).reshape(7, 9)) @ change.ravel()
+    errors = [np.linalg.norm(model.rough(image + h * change) - base - h * slope) for h in (0.1, 0.01, 0.001)]
+    assert -np.diff(np.log10(errors)) == pytest.approx(2, abs=0.05)
+    assert np.vdot(model.gradient(weights), change) == pytest.approx(np.vdot(weights, slope), rel=1e-11)
+
+
+def test_the_rim_runs_round_the_plane_once():
+    case = Case(cells=(5, 4))
+    sweep = Sweep(medium_of(case), Fan.through(case.grid), np.zeros(1), medium_of(case).directions(8))
+    assert rim_places(sweep) == pytest.approx([0, 0.25, 0.5, 0.75, 1, 1.2, 1.4, 1.6, 1.8, 2, 2.25, 2.5, 2.75, 3])
+
+
+def test_noise_has_the_stated_form():
+    clean = np.ones((2000, 30))
+    gains, white = Noise(gain=0.05, seed=3).applied_to(clean), Noise(white=0.02, seed=3).applied_to(clean)
+    assert np.ptp(gains, axis=1).max() == 0
+    assert (gains.min(), gains.max()) == pytest.approx((1, 1.05), abs=1e-3)
+    assert (white.mean(), white.std()) == pytest.approx((1, 0.02), abs=3e-4)
+    assert not np.array_equal(white, Noise(white=0.02, seed=4).applied_to(clean))
+
+
+def test_a_negative_kernel_is_refused():
+    with pytest.raises(InputError, match="kernel must be finite and not negative"):
+        simulate(Case(cells=(4, 4), scattering=Scattering(kernel=lambda x, alpha, beta: alpha - beta)))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_planes_end_on_the_boundary_and_split_evenly(seed):
+    random = np.random.default_rng(seed)
+    a = random.uniform(0.3, 3)
+    domain = Domain(3, random.uniform(0.2, 2), (a, a + random.uniform(0.3, 2)))
+    grid = Case(cells=tuple(random.integers(4, 30, 3)), domain=domain).grid
+    fan, parts = Fan.through(grid), int(random.integers(1, 90))
+    ends = fan.points(0.0, grid.edges[-1][fan.rows], fan.tilts)
+    assert (np.diff(fan.tilts) > 0).all()
+    assert (np.isclose(abs(ends[:, 1]), domain.half_width) | np.isclose(ends[:, 2], domain.y[1])).all()
+    counts = np.diff(fan.split(parts))
+    assert counts.sum() == len(fan.tilts)
+    assert (counts[: len(fan.tilts)] > 0).all()
