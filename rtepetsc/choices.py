@@ -43,7 +43,7 @@ class Choices:
         for name, value in PRESETS[self["preset"]].items():
             self.choose(name, value, "preset")
         self.choose("max_iterations", ITERATIONS[self["optimizer"]], "preset")
-        self.choose("tolerance", 1e-4, "preset")
+        self.choose("tolerance", 2e-3 if self["optimizer"] == "gauss-newton" else 1e-4, "preset")
         flat, (nx, *_, ny) = case.domain.dim == 2, case.cells
         parallel = self["scheme"] == "central" and not flat
         self.fan = (Slices if parallel else Fan).through(case.grid)

@@ -75,7 +75,6 @@ class _Watcher:
             keys = range(min(self.slabs, default=0), max(self.slabs, default=-1) + 1)
             for key, values in progress.load("unknowns", keys).items():
                 self.slabs[key][...] = values
-        self._saved = -np.inf
 
     def lead(self) -> Images:
         assert self.functional
@@ -83,7 +82,8 @@ class _Watcher:
         least = self.functional.least_singular_value()
         with agreed(self.comm):
             try:
-                outcome = minimise(self.functional, self.x, self.choices.control(), self.progress.clock, self._tell)
+                control, clock = self.choices.control(), self.progress.clock
+                outcome = minimise(self.functional, self.x, control, clock, self._tell, self.earlier)
             finally:
                 self.comm.bcast(None)
         self._finish(*self.comm.bcast((outcome, least)))
@@ -99,21 +99,21 @@ class _Watcher:
         return self._between(self.comm.bcast(outcome))
 
     def _between(self, outcome: Outcome) -> bool:
-        progress, count = self.progress, len(self.earlier) + outcome.iterations
-        progress.record["history"]["convexification"] = self.earlier + outcome.history
+        progress, count = self.progress, outcome.iterations
+        progress.record["history"]["convexification"] = list(outcome.history)
         stop = any(self.comm.allgather(progress.due))
         if stop or outcome.reason or count <= 30 or count % 50 == 0:
             say(self.comm, f"convexification {count:4}: J = {outcome.history[-1]:.6e}")
             progress.frame(self.choices.fan, lambda: self.functional.images(self.x) if self.functional else {})
             progress.save("convexification", unknowns=self.slabs)
-        return stop and outcome.iterations > 0
+        return stop and count > len(self.earlier)
 
     def _finish(self, outcome: Outcome, least: float) -> None:
         progress = self.progress
         if not outcome.converged:
             progress.stop_if_due()
-        report = asdict(outcome) | {"iterations": len(self.earlier) + outcome.iterations, "least_singular_value": least}
-        progress.record["history"]["convexification"] = self.earlier + report.pop("history")
+        report = asdict(outcome) | {"least_singular_value": least}
+        progress.record["history"]["convexification"] = report.pop("history")
         progress.record["convexification"] = report
         say(self.comm, f"convexification: {outcome.reason}")
         if least < SINGULAR:

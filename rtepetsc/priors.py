@@ -74,15 +74,16 @@ class Prior:
         return within, between, gradient.reshape(image.shape)
 
     def hessian(
-        self, image: Array, neighbours: Sequence[Neighbour] = (), exact: bool = False
+        self, image: Array, neighbours: Sequence[Neighbour] = (), exactness: float | None = None
     ) -> tuple[sp.coo_array, Array]:
         """The Hessian on the ghosted image, and minus its entries towards each neighbour.
 
-        Newton's method overshoots on total variation. Unless `exact`, this is the primal-dual matrix of Chan, Golub
-        and Mulet: an estimate of g / s is carried from call to call, and it becomes exact as the image settles.
+        Newton's method overshoots on total variation. An `exactness` below 1 blends in the safe matrix of lagged
+        diffusivity. With None this is the primal-dual matrix of Chan, Golub and Mulet: an estimate of g / s is carried
+        from call to call, and it becomes exact as the image settles.
         """
         g, s = self._gradients(image, neighbours)
-        p = g / s if exact else self._dual(g)
+        p = self._dual(g) if exactness is None else exactness * g / s
         weights = _weights(neighbours)
         diagonal = weights * (self.variation * (1 - p * g / s) / s + self.smoothing)
         mixed = -self.variation * (p[0] * g[1] + p[1] * g[0]) / (2 * s[0] ** 2)

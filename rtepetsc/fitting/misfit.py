@@ -10,6 +10,8 @@ FOLDS = 8
 """One reading in so many is held out of the fit, to measure the misfit honestly."""
 TAILS = 0.3
 """The degrees of freedom of the Student distribution that is assumed for the residuals."""
+OFFSET = 0.3
+"""The part of the model's error that all readings of a detector share, and that therefore acts as a gain."""
 
 
 def held_out(shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -38,7 +40,7 @@ class Whitening:
         self._scale = (used * np.sqrt((TAILS + 1) / (TAILS * sigma**2 + local)))[..., None]
         size = np.linalg.norm(self._scale, axis=1, keepdims=True)
         self._offset = self._scale / size.clip(1e-300)
-        self._removed = 1 - 1 / np.hypot(1, size * gain)
+        self._removed = 1 - 1 / np.hypot(1, size * np.hypot(gain, OFFSET * sigma))
 
     def columns(self, values: Array) -> Array:
         """Whitens each column of values (detectors, sources, columns) in place, and returns them as a matrix."""

@@ -7,27 +7,31 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
 
 from ..physics.fan import Fan
 from ..physics.fields import Field
 from ..physics.geometry import Array
 from ..physics.medium import Medium
-from ..priors import Prior
 from ..readings import Readings
+from .edges import reweighted
 from .misfit import Whitening, held_out
 from .model import Model
-from .patches import Patches, ghosted
+from .patches import Patches
 from .step import Step
 
-T = dict(support=0.04, floor=0.2, q=0.5, l1=0.3, rnd=2.0, depth=0.0, blur=0.025, gw=0.3, kappa=200)
+SUPPORT = 0.04
+"""The part of the typical absorption above which a cell counts as part of an absorber."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """What all planes share in a round. `peak` is the typical absorption of the absorbers."""
+    """What all planes share in a round. `peak` is the typical absorption of the absorbers.
+
+    `sigma` and `gain` are the sizes of the errors, and `clean` is the part of sigma^2 that is not noise.
+    """
 
     sigma: float
+    clean: float
     gain: float
     variation: float
     peak: float
@@ -71,23 +75,14 @@ class Plane:
         domain = self.medium.domain
         return np.array([2 * domain.half_width / domain.depth / image.shape[1], 1 / self.fan.cells[1]])
 
-    def variation(self, image: Array) -> float:
-        """The total variation of the image."""
-        spacing = self.spacing(image)
-        return Prior(ghosted(image).shape, spacing, spacing.prod(), 0.0, 1e-100).cost(ghosted(image))[0]
-
     def patches(self, image: Array, peak: float) -> Patches:
-        return Patches(image, self.fan.cells[1], T["support"] * peak, self.clear(image))
+        return Patches(image, self.fan.cells[1], SUPPORT * peak, self.clear(image))
 
     def improve(self, image: Array, patches: Patches, residual: Array, weights: Weights) -> tuple[Array, int]:
-        """A Gauss-Newton step from an image that is constant on the patches: the new image, and TAO's iterations.
-
-        The prior is total variation plus the absorber's mass, both weighted by 1 / (local absorption + a floor).
-        Unweighted, they would favour spreading an absorber thinly along the rays, which the data hardly notice.
-        """
+        """A Gauss-Newton step from an image that is constant on the patches: the new image, and its factorisations."""
         if not len(patches):
             return image, 0
-        model, spacing = self.model(image), self.spacing(image)
+        model = self.model(image)
         used = ~held_out(residual.shape) | (not weights.hold_out)
         white = Whitening(residual, used, weights.sigma, weights.gain)
         defect = residual - model.linearise(image)
@@ -95,20 +90,9 @@ class Plane:
         jacobian = white.columns(model.jacobian(patches.labels))
         normal = jacobian.T @ jacobian
         del jacobian
-        level = gaussian_filter(abs(ghosted(image)[1:-1, 1:-1]), T["blur"] / spacing[::-1]) / weights.peak
-        scale = weights.variation * spacing.prod()
-        depth = np.exp(T["depth"] * (0.5 - np.arange(len(level)) / self.fan.cells[1]))[:, None]
-        prior = Prior(
-            ghosted(image).shape,
-            spacing,
-            scale * depth * (0.7 / (level + T["floor"])) ** T["q"],
-            0.0,
-            T["rnd"] * weights.peak,
-        )
-        mass = T["l1"] * scale / (level[:-1, :-1] + 0.1) * (weights.bounds[0] == 0)
-        step = Step(
-            patches.means(image), patches.sums(model.gradient(slope) + mass), normal, prior, patches.expansion()
-        )
+        prior, mass = reweighted(image, self.spacing(image), weights.variation, weights.peak)
+        slope = patches.sums(model.gradient(slope) + mass * weights.clean * (weights.bounds[0] == 0))
+        step = Step(patches.means(image), slope, normal, prior, patches.expansion())
         values, iterations = step.solve(weights.bounds, weights.peak)
         change = patches.image(values) - image
         for length in 0.5 ** np.arange(6):

@@ -17,11 +17,14 @@ from ..physics.fan import Images
 from ..progress import Progress
 from ..readings import Readings
 from ..solvers.boundary import node_points, rim
+from .edges import PRICE, total_variation
 from .misfit import held_out, without_gains
-from .plane import Plane, T, Weights
+from .plane import Plane, Weights
 
 FLOOR = 2e-5
 """The error in ln u of the forward model itself."""
+LADDER = (1, 2, 2, 2, 4, 4, 4)
+"""Into how many parts each round cuts the cells across."""
 
 
 def planes_of(choices: Choices, readings: Readings, comm: MPI.Comm) -> dict[int, Plane]:
@@ -61,7 +64,7 @@ class Fit:
         self.choices, self.planes, self.progress, self.comm = choices, planes, progress, progress.comm
         self.report = progress.record.setdefault("second_stage", {"rounds": 0, "iterations": 0, "cuts": 1})
         self.history: list[float] = progress.record["history"].setdefault("held-out misfit", [])
-        self.ladder = [min(cuts, choices["fit_cuts"]) for cuts in (1, 1, 2, 2, 4, 4, 4)[: 5 + choices["fit_cuts"] // 2]]
+        self.ladder = [min(cuts, choices["fit_cuts"]) for cuts in LADDER[: 7 if choices["fit_cuts"] == 4 else 4]]
         if choices["second_stage"] == "alone":
             self.ladder = [1, 1, 1, *self.ladder]
 
@@ -74,12 +77,13 @@ class Fit:
 
     def _weights(self, images: Images, sigma: float, peak: float, hold_out: bool) -> Weights:
         choices, domain = self.choices, self.choices.case.domain
-        sizes = {p: np.array(self.planes[p].variation(image)) for p, image in images.items()}
+        sizes = {p: np.array(total_variation(image, self.planes[p].spacing(image))) for p, image in images.items()}
         typical = max(_typical(sizes, sizes, self.comm), 0.2 * peak)
-        variation = choices["fit_variation"] * domain.depth if choices["fit_variation"] else T["kappa"] / typical
-        self.report |= {"error": sigma, "variation": variation / domain.depth}
         sigma = max(sigma, choices["white_noise"])
-        return Weights(sigma, np.hypot(T["gw"] * sigma, choices.gain_size), variation, peak, choices.bounds, hold_out)
+        variation = (choices["fit_variation"] or 0) * domain.depth or PRICE / typical
+        self.report |= {"error": sigma, "variation": variation / domain.depth}
+        clean = 1 - (choices["white_noise"] / sigma) ** 2
+        return Weights(sigma, clean, choices.gain_size, variation, peak, choices.bounds, hold_out)
 
     def _round(self, images: Images) -> Images:
         choices, report, comm, planes = self.choices, self.report, self.comm, self.planes

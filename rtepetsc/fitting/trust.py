@@ -12,6 +12,7 @@ from ..parallel import say
 from ..physics.fan import Fan, Images
 from ..physics.geometry import Array, Grid
 from ..progress import Progress
+from .edges import PRICE
 from .misfit import Whitening, without_gains
 from .model import Model
 from .plane import Plane
@@ -32,7 +33,7 @@ def assess(choices: Choices, planes: dict[int, Plane], images: Images, progress:
     say(comm, f"misfit of a forward solve: {report['rms']:.1e} in ln u, against noise of {noise:.1e}")
     peak = peak_of(images, choices.case.domain.depth, comm)
     sigma = max(report["rms_without_gains"], white, FLOOR)
-    errors, contrast = (sigma, np.hypot(0.3 * sigma, gain)), max(peak, 1 / choices.case.domain.depth)
+    errors, contrast = (sigma, gain), max(peak, 1 / choices.case.domain.depth)
     return {p: resolution(plane, images[p], residuals[p], errors, contrast) for p, plane in planes.items()}
 
 
@@ -62,7 +63,7 @@ def resolution(plane: Plane, image: Array, residual: Array, errors: tuple[float,
     white = Whitening(residual, np.isfinite(residual), *errors)
     jacobian = white.columns(model.jacobian(np.arange(rows * PROBES).reshape(rows, PROBES)))
     normal = jacobian.T @ jacobian
-    ridge = max(peak**-2, 1e-12 * normal.diagonal().max())
+    ridge = max(PRICE / peak**2, 1e-12 * normal.diagonal().max())
     shares = solve(normal + ridge * np.eye(len(normal)), normal, assume_a="pos").diagonal()
     return _resized(shares.reshape(rows, PROBES), (len(image), fan.cells[0])).clip(0, 1)
 

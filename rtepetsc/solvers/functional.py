@@ -167,15 +167,10 @@ class Functional:
         numbers = layout.number(*layout.indices(ghosts=1))
         for _, state in self.states(layout.ghosted(x)):
             columns = state.sites.around(numbers).T
-            blocks = self.free_jacobian(state).transpose(1, 2, 0, 3).reshape(len(columns), -1)
+            blocks = state.jacobian(self.free).reshape(len(columns), -1)
             matrix.setValuesBlockedRCV(columns[:, :1].copy(), columns.copy(), blocks)
         matrix.assemble()
         return matrix
-
-    def free_jacobian(self, state: State) -> Array:
-        blocks = state.jacobian()
-        blocks *= state.sites.around(self.free)[:, :, None, :]
-        return blocks
 
     def least_singular_value(self) -> float:
         """The least singular value, relative to the largest, of the matrix that multiplies dW/dy in the residual.

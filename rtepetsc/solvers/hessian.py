@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..physics.geometry import Array
+from .blocks import add_products
 from .dissection import UPPER
 from .functional import Functional
 from .sites import State
@@ -32,6 +33,13 @@ class Hessian:
         matrix.setFromOptions()
         self._steps = self._choose_steps(upper_only="sbaij" in matrix.getType())
         self._reach = int(functional.scheme.couples_planes)
+        self._pairs = np.array(
+            [
+                (i, j, self._reach + here[0], *here[1:], self._steps[step])
+                for (i, here), (j, there) in product(enumerate(functional.scheme.offsets), repeat=2)
+                if (step := tuple(np.subtract(there, here))) in self._steps
+            ]
+        )
         self._preallocate()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -91,20 +99,15 @@ class Hessian:
     def _add_sites(self, state: State, kind: Kind, stencil: Array) -> None:
         functional, sites = self.functional, state.sites
         scheme, modes = sites.scheme, sites.modes
-        value, free = scheme.jet[0], sites.around(functional.free)
-        form = functional.roughness if kind != "sobolev" else functional.gram
-        jacobian = functional.free_jacobian(state) if kind != "sobolev" else np.zeros((*free.shape, free.shape[-1]))
-        curvature = state.curvature() if kind == "newton" else None
-        for (i, here), (j, there) in product(enumerate(scheme.offsets), repeat=2):
-            if (step := self._steps.get(tuple(np.subtract(there, here)))) is None:
-                continue
-            blocks = jacobian[i].transpose(0, 2, 1) @ jacobian[j]
-            both = (free[i] & free[j])[:, :modes]
-            np.einsum("nii->ni", blocks)[:, :modes] += sites.volume * form[i, j] * both
-            if curvature is not None:
-                blocks[:, :modes, :modes] += value[i] * value[j] * both[:, None] * curvature
-            target = sites.within(stencil[self._reach + here[0]], here)[:, :, :, step]
-            target += blocks.reshape(target.shape)
+        free = sites.around(functional.free[..., :modes])
+        form = sites.volume * (functional.gram if kind == "sobolev" else functional.roughness)
+        jacobian = state.jacobian(functional.free & (kind != "sobolev"))
+        add_products(jacobian, form, free, self._pairs + [0, 0, 0, *sites.corner[1:], 0], sites.shape[1], stencil)
+        if kind == "newton":
+            value, curvature = scheme.jet[0], state.curvature()
+            for i, j, plane, *_, step in self._pairs:
+                target = sites.within(stencil[plane], scheme.offsets[i])[:, :, :modes, step, :modes]
+                target += (value[i] * value[j] * (free[i] & free[j])[:, None] * curvature).reshape(target.shape)
 
     def _add_nodes(self, nodes: Array, index: int, kind: Kind, stencil: Array) -> None:
         """Adds the boundary misfit and the priors, and a unit diagonal for each unknown that is held."""
@@ -120,7 +123,7 @@ class Hessian:
             return
         image, free, entries = nodes[index + 1, :, :, -1], free[..., -1], stencil[:, :, -1, :, -1]
         planes, neighbours = functional.neighbours(nodes, index)
-        within, links = functional.priors[index].hessian(image, neighbours, exact=kind == "newton")
+        within, links = functional.priors[index].hessian(image, neighbours, 1.0 if kind == "newton" else 0.8)
         (k, i), (to_k, to_i) = (np.divmod(part, image.shape[1]) for part in within.coords)
         table = np.array([[self._steps.get((0, dk, di), -1) for di in (-1, 0, 1)] for dk in (-1, 0, 1)])
         step = table[to_k - k + 1, to_i - i + 1]

@@ -16,9 +16,6 @@ from .functional import Functional
 from .hessian import Hessian, Kind
 from .options import defaults
 
-KEEP_CHANGE, KEEP_ITERATIONS = 0.02, 12
-"""A factorisation costs about as much as this many iterations."""
-
 
 class Planes:
     """A PETSc preconditioner of type python. In 2-D on several ranks, each of them factors the one plane."""
@@ -86,7 +83,7 @@ class LinearSolver:
         mumps = PETSc.Sys.hasExternalPackage("mumps")
         if given.hasName("pc_type"):
             return
-        if self.functional.recipe.scheme == "box" and not (mumps and self.planes.shared):
+        if self.functional.recipe.scheme == "box":
             pc.setType("python")
             pc.setPythonContext(self.planes)
         elif mumps or layout.comm.size == 1:
@@ -97,10 +94,9 @@ class LinearSolver:
             with defaults(redundant_pc_type="cholesky"):
                 pc.setFromOptions()
 
-    def update(self, x: PETSc.Vec, kind: Kind = "gauss-newton", change: float = np.inf) -> None:
-        """Assembles at x. The old factors stay while the last relative `change` is small and they still serve."""
-        stale = change > KEEP_CHANGE or self.ksp.getIterationNumber() > KEEP_ITERATIONS
-        ours = stale and self.ksp.getPC().getType() == "python"
+    def update(self, x: PETSc.Vec, kind: Kind = "gauss-newton") -> None:
+        """Assembles and factors at x. Nothing is kept from the last iterate, so a resumed solve takes the same steps."""
+        ours = self.ksp.getPC().getType() == "python"
         with self.clock("assembly"):
             self.hessian.assemble(x, kind, self.planes.factor if ours else None)
 

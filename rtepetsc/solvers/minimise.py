@@ -3,7 +3,7 @@
 These solvers read PETSc's options with no prefix, so -snes_monitor, -tao_view and -ksp_type act on them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..timing import Clock
 from .control import Control, Outcome
 from .descent import descend
 from .functional import Functional
+from .line_search import shorten
 from .linear import LinearSolver
 from .options import defaults
 
@@ -22,11 +23,17 @@ Watch = Callable[[Outcome, PETSc.Vec], bool]
 
 
 def minimise(
-    functional: Functional, x: PETSc.Vec, control: Control, clock: Clock, watch: Watch = lambda *_: False
+    functional: Functional,
+    x: PETSc.Vec,
+    control: Control,
+    clock: Clock,
+    watch: Watch = lambda *_: False,
+    earlier: Sequence[float] = (),
 ) -> Outcome:
-    """Overwrites the start x with the minimiser."""
+    """Overwrites the start x with the minimiser. `earlier` is J at the iterates before x, if the solve is resumed."""
     with ExitStack() as stack:
         run = Minimisation(functional, x, control, clock, watch, stack)
+        run.outcome.history += earlier
         method = {"gauss-newton": _by_snes, "descent": descend}.get(control.optimizer, _by_tao)
         method(run, x)
         return run.outcome
@@ -95,22 +102,30 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
     linear = run.linear_solver(snes.getKSP())
     snes.setFunction(lambda _, x, gradient: run.evaluate(x, gradient), run.own(x.duplicate()))
     snes.setObjective(lambda _, x: run.evaluate(x))
-    snes.setJacobian(lambda _, x, *matrices: linear.update(x, change=run.change), linear.matrix)
+    snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
     snes.setTolerances(rtol=0, atol=0, stol=1e-9, max_it=run.control.max_iterations + 1)
     snes.setMaxLinearSolveFailures(run.control.max_iterations)
     first: list[float] = []
+    lengths = [np.inf]
+
+    def search(x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        lengths.append(step.norm())
+        if not PETSc.Options().hasName("snes_linesearch_type"):
+            shorten(run.evaluate, run.outcome.history, x, step, step.dot(snes.getFunction()[0]))
+        return True
 
     def test(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         rtol, atol, _, most = snes.getTolerances()
         first.append(norms[2])
-        if run.finished(snes.getSolution(), snes.getSolutionUpdate().norm() if iteration else np.inf):
+        if run.finished(snes.getSolution(), lengths[-1]):
             return reasons.CONVERGED_SNORM_RELATIVE if run.outcome.converged else reasons.DIVERGED_MAX_IT
         if norms[2] <= max(atol, rtol * first[0]):
             return reasons.CONVERGED_FNORM_ABS
         return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
 
     snes.setConvergenceTest(test)
-    with defaults(snes_linesearch_order=2, snes_divergence_tolerance=1e300):
+    snes.setLineSearchPreCheck(search)
+    with defaults(snes_linesearch_type="basic", snes_divergence_tolerance=1e300):
         snes.setFromOptions()
     snes.solve(None, x)
     run.outcome.linear_iterations = snes.getLinearSolveIterations()
@@ -146,7 +161,7 @@ def _by_tao(run: Minimisation, x: PETSc.Vec) -> None:
 
     def test(_: PETSc.TAO) -> None:
         previous.axpy(-1, x)
-        step = previous.norm() * (1 if newton else 100) if run.outcome.history else np.inf
+        step = previous.norm() * (1 if newton else 100) if tao.getIterationNumber() else np.inf
         x.copy(previous)
         if run.finished(x, step):
             reasons = PETSc.TAO.Reason

@@ -1,6 +1,7 @@
 """The weighted residual at a rank's sites in one plane, with its derivatives by the unknowns at the nodes."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..convexification.recipe import Recipe
 from ..convexification.schemes import Offset, Scheme
@@ -8,6 +9,7 @@ from ..convexification.system import Angles, System
 from ..physics.fields import evaluate
 from ..physics.geometry import Array
 from ..physics.medium import Medium
+from .blocks import by_nodes
 from .layout import Layout
 
 
@@ -26,7 +28,7 @@ class Sites:
             rows = rows[:0]
         columns = np.arange(scheme.margin, fan.cells[0])
         self.shape, self.volume = (len(rows), len(columns)), volume
-        self._corner = (plane - layout.planes.start + 1, max(scheme.margin - layout.rows.start, 0) + 1, columns[0] + 1)
+        self.corner = (plane - layout.planes.start + 1, max(scheme.margin - layout.rows.start, 0) + 1, columns[0] + 1)
         hx, *_, hy = fan.grid.spacing
         x1, y = fan.grid.edges[0][columns] + scheme.shift * hx, fan.grid.edges[-1][rows, None] + scheme.shift * hy
         self.x = fan.points(x1, y, fan.tilts[plane]).reshape(-1, medium.domain.dim)
@@ -45,11 +47,11 @@ class Sites:
 
     def at(self, nodes: Array, offset: Offset = (0, 0, 0)) -> Array:
         """A view (rows, columns, ...) of the nodes at an offset from each site's own."""
-        return self.within(nodes[self._corner[0] + offset[0]], offset)
+        return self.within(nodes[self.corner[0] + offset[0]], offset)
 
     def within(self, plane: Array, offset: Offset) -> Array:
         """As `at`, given the ghosted plane that the offset leads to."""
-        k, i = self._corner[1] + offset[1], self._corner[2] + offset[2]
+        k, i = self.corner[1] + offset[1], self.corner[2] + offset[2]
         return plane[k : k + self.shape[0], i : i + self.shape[1]]
 
     def around(self, nodes: Array) -> Array:
@@ -99,16 +101,10 @@ class State:
             result[0, :, -1] = -factors[:, -1] / sites.medium.domain.depth
         return result
 
-    def jacobian(self) -> Array:
-        """The residual's derivatives (offsets, sites, block, block)."""
-        sites, block = self.sites, self.weights.shape[1]
-        result = np.zeros((len(self.values), len(sites.x), block, block))
-        by_jet = self.system.jacobian(self.jet)[:, :, :block]
-        result[..., : sites.modes] = np.tensordot(sites.scheme.jet.T, by_jet, axes=1)
-        if self._tied:
-            result[0, :, -1, -1] = -1 / sites.medium.domain.depth
-        result *= self.weights[:, :, None]
-        return result
+    def jacobian(self, free: NDArray[np.bool_]) -> Array:
+        """The residual's derivatives (sites, block, offsets, block) by the unknowns that are `free`."""
+        sites, by_jet = self.sites, self.system.jacobian(self.jet)
+        return by_nodes(by_jet, sites.scheme.jet, self.weights, -1 / sites.medium.domain.depth, sites.around(free))
 
     def curvature(self) -> Array:
         """What Newton's matrix has beyond Gauss-Newton's, by the value of W at the site: (sites, N, N)."""
