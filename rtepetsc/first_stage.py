@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 

@@ -66,7 +66,7 @@ class Fit:
         self.history: list[float] = progress.record["history"].setdefault("held-out misfit", [])
         self.ladder = [min(cuts, choices["fit_cuts"]) for cuts in LADDER[: 7 if choices["fit_cuts"] == 4 else 4]]
         if choices["second_stage"] == "alone":
-            self.ladder = [1, 1, 1, *self.ladder]
+            self.ladder = [1] * 5 + self.ladder
 
     def _held_out(self, residuals: Images) -> float:
         """The rms of the held-out residuals less each detector's mean. Well-fitted planes count for less."""
@@ -75,10 +75,16 @@ class Fit:
         sigma = np.sqrt(_typical({p: np.sqrt(s) for p, s in squares.items()}, squares, self.comm))
         return max(float(sigma), FLOOR)
 
+    def _scale_of_the_data(self) -> float:
+        """A typical absorption, for want of an image: what makes the shadows if it fills a tenth of the depth."""
+        shadows = {p: np.nan_to_num(plane.residual(plane.empty)) for p, plane in self.planes.items()}
+        return 10 * peak_of(shadows, 1.0, self.comm) / self.choices.case.domain.depth
+
     def _weights(self, images: Images, sigma: float, peak: float, hold_out: bool) -> Weights:
         choices, domain = self.choices, self.choices.case.domain
         sizes = {p: np.array(total_variation(image, self.planes[p].spacing(image))) for p, image in images.items()}
-        typical = max(_typical(sizes, sizes, self.comm), 0.2 * peak)
+        typical = _typical(sizes, sizes, self.comm) or 2 * peak
+        typical = max(typical, 0.2 * peak)
         sigma = max(sigma, choices["white_noise"])
         variation = (choices["fit_variation"] or 0) * domain.depth or PRICE / typical
         self.report |= {"error": sigma, "variation": variation / domain.depth}
@@ -96,6 +102,8 @@ class Fit:
         images = {p: patches[p].image(patches[p].means(image)) for p, image in images.items()}
         residuals = {p: planes[p].residual(image) for p, image in images.items()}
         sigma = self._held_out(residuals)
+        if choices["second_stage"] == "alone" and not report["rounds"]:
+            peak = max(peak, self._scale_of_the_data())
         weights = self._weights(images, sigma, peak, hold_out=report["rounds"] < len(self.ladder) - 1)
         iterations = 0
         for p, image in images.items():

@@ -102,7 +102,8 @@ class Hessian:
         free = sites.around(functional.free[..., :modes])
         form = sites.volume * (functional.gram if kind == "sobolev" else functional.roughness)
         jacobian = state.jacobian(functional.free & (kind != "sobolev"))
-        add_products(jacobian, form, free, self._pairs + [0, 0, 0, *sites.corner[1:], 0], sites.shape[1], stencil)
+        pairs = self._pairs + np.array([0, 0, 0, *sites.corner[1:], 0])
+        add_products(jacobian, form, free, pairs, sites.shape[1], stencil)
         if kind == "newton":
             value, curvature = scheme.jet[0], state.curvature()
             for i, j, plane, *_, step in self._pairs:

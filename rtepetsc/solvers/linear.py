@@ -95,7 +95,7 @@ class LinearSolver:
                 pc.setFromOptions()
 
     def update(self, x: PETSc.Vec, kind: Kind = "gauss-newton") -> None:
-        """Assembles and factors at x. Nothing is kept from the last iterate, so a resumed solve takes the same steps."""
+        """Assembles and factors at x. No old factor is kept, so a resumed solve takes the same steps."""
         ours = self.ksp.getPC().getType() == "python"
         with self.clock("assembly"):
             self.hessian.assemble(x, kind, self.planes.factor if ours else None)

@@ -20,6 +20,8 @@ from .options import defaults
 
 Watch = Callable[[Outcome, PETSc.Vec], bool]
 """Called on every rank after each iteration. It returns True to stop."""
+REFRESH = 5
+"""L-BFGS gets a new initial matrix every so many iterations, since the cells that rest on a bound change."""
 
 
 def minimise(
@@ -166,6 +168,8 @@ def _by_tao(run: Minimisation, x: PETSc.Vec) -> None:
         if run.finished(x, step):
             reasons = PETSc.TAO.Reason
             tao.setConvergedReason(reasons.CONVERGED_USER if run.outcome.converged else reasons.DIVERGED_USER)
+        elif control.preconditioned and not newton and run.outcome.iterations % REFRESH == 1:
+            linear.update(x)
 
     tao.setConvergenceTest(test)
     with defaults(**options):
