@@ -26,6 +26,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 ITERATIONS = {"gauss-newton": 100, "newton": 200, "quasi-newton": 5000, "descent": 5000}
 FIT_CELLS = 128 * 128
 """The largest plane on which the second stage runs unasked."""
+CEILING = 50.0
+"""In the darkest shadow the scattering term nears the attenuation, which cannot be imaged past this optical depth."""
 FAINTEST = 0.05
 """The least signal, as a change in ln u, that the weights are scaled to."""
 
@@ -110,6 +112,7 @@ class Choices:
             quadrature="trapezoid" if self.paper else "gauss",
             background=self.relative,
             balanced=not self.paper,
+            ceiling=1e100 if self.paper else CEILING + 4 * self.medium.rate * self.case.domain.depth,
             tie=10.0 if priors or not self.paper else 0.0,
             smoothing=self["smoothing"],
             image_smoothing=self["smoothing"] / 40,

@@ -20,7 +20,7 @@ class Recipe:
     cancels most of their truncation error. The image m is an unknown of its own, tied to (3.48). That keeps the
     stencil at nine points and leaves one scalar as the only link between planes. With tie = 0 there is no m.
 
-    If `balanced`, |R| is the norm of Basis.balance, and otherwise the Euclidean one.
+    If `balanced`, |R| is the norm of Basis.balance, and otherwise the Euclidean one. `ceiling` is System's.
     """
 
     modes: int
@@ -29,6 +29,7 @@ class Recipe:
     quadrature: Literal["gauss", "trapezoid"] = "gauss"
     background: bool = True
     balanced: bool = True
+    ceiling: float = 1e100
     tie: float = 0.0
     smoothing: float = 0.0
     image_smoothing: float = 0.0

@@ -9,6 +9,9 @@ As a does not depend on alpha, it drops out of the residual (3.26) and is given 
     R_k = int Psi_k (d rho / d alpha) / nu_y dalpha,        a = -1/2d int rho dalpha.
 
 Both are linear in the values of rho at the nodes of a quadrature rule, which is how they are computed.
+
+The scattering term S is the only nonlinearity. Above a ceiling c that no true radiance reaches, it may be replaced by
+c (1 + ln(S / c)). That changes nothing near a solution, and far from one the system then grows linearly in W.
 """
 
 from functools import cached_property
@@ -41,9 +44,17 @@ class System:
     fan these are x1 and y, and nu . grad = nu_1 d/dx1 + nu_y d/dy holds there with x2 following the plane.
     """
 
-    def __init__(self, angles: Angles, scattering: Scattering, x: Array, mu_s: Array, axes: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        angles: Angles,
+        scattering: Scattering,
+        x: Array,
+        mu_s: Array,
+        axes: tuple[int, ...],
+        ceiling: float = 1e300,
+    ) -> None:
         alpha, weights = angles.rule
-        self.angles, self.mu_s = angles, mu_s[:, None]
+        self.angles, self.mu_s, self.ceiling = angles, mu_s[:, None], ceiling
         ray = [x[:, :1] - alpha, *x.T[1:, :, None]]
         distance = np.sqrt(sum(part**2 for part in ray[1:]) + ray[0] ** 2)
         self.nu = [ray[axis] / distance for axis in axes]
@@ -58,12 +69,18 @@ class System:
         """exp(w) at the nodes, up to a factor that cancels, and kept finite on wild trial steps."""
         w = modes @ self.angles.psi.T
         w -= (w @ self.angles.mean)[:, None]
-        return np.exp(w.clip(-100, 100, out=w), out=w)
+        return np.exp(w.clip(-300, 300, out=w), out=w)
+
+    def _excess(self, u: Array) -> Array:
+        """S over its ceiling, or 1 below that."""
+        return np.maximum(self.mu_s / self.ceiling * self._scattered(u) / u, 1)
 
     def outputs(self, jet: Array) -> Array:
         """(R, a), with shape (n, N + 1)."""
         psi, u = self.angles.psi, self._radiance(jet[0])
         rho = -self.mu_s * self._scattered(u) / u
+        over = rho < -self.ceiling
+        rho[over] = -self.ceiling * (1 + np.log(-rho[over] / self.ceiling))
         for nu, slope in zip(self.nu, jet[1:], strict=True):
             rho += nu * (slope @ psi.T)
         return np.column_stack(
@@ -78,7 +95,7 @@ class System:
     def gradient(self, jet: Array, factors: Array) -> Array:
         """The derivative of factors . (R, a) by the jet."""
         weights, u = self._on_rho(factors), self._radiance(jet[0])
-        c = self.mu_s * weights / u
+        c = self.mu_s * weights / (u * self._excess(u))
         by_w = c * self._scattered(u) - u * self._scattered(c, transpose=True)
         return np.stack([part @ self.angles.psi for part in (by_w, *(nu * weights for nu in self.nu))])
 
@@ -97,7 +114,7 @@ class System:
         """d(R, a) / d(jet), with shape (len(jet), n, N + 1, N). The last entry holds D_N, and the middle ones A_i."""
         psi, u, from_rho = self.angles.psi, self._radiance(jet[0]), self._from_rho
         n, rows, count = from_rho.shape
-        c = from_rho * (self.mu_s / u)[:, None]
+        c = from_rho * (self.mu_s / (u * self._excess(u)))[:, None]
         spread = (c.reshape(-1, count) @ self.kernel[0]).reshape(c.shape) if len(self.kernel) == 1 else c @ self.kernel
         c *= self._scattered(u)[:, None]
         c -= spread * u[:, None]
@@ -107,6 +124,10 @@ class System:
     def curvature(self, jet: Array, factors: Array) -> Array:
         """The second derivative (n, N, N) of factors . (R, a) by W. The outputs are linear in the slopes."""
         psi, u = self.angles.psi, self._radiance(jet[0])
-        pairs = -(self.mu_s * self._on_rho(factors) / u)[:, :, None] * self.kernel * u[:, None, :]
+        weights, excess = self._on_rho(factors), self._excess(u)
+        shares = (self.mu_s / (u * excess))[:, :, None] * self.kernel * u[:, None, :]
+        pairs, slopes = -weights[:, :, None] * shares, shares @ psi - shares.sum(axis=2)[:, :, None] * psi
         cross = psi.T @ pairs @ psi
-        return (psi.T * (pairs.sum(axis=1) + pairs.sum(axis=2))[:, None, :]) @ psi - cross - cross.transpose(0, 2, 1)
+        bend = slopes.transpose(0, 2, 1) * (weights * (excess > 1) / self.ceiling)[:, None] @ slopes
+        straight = (psi.T * (pairs.sum(axis=1) + pairs.sum(axis=2))[:, None, :]) @ psi
+        return straight - cross - cross.transpose(0, 2, 1) + bend

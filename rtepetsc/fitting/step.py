@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ..physics.geometry import Array
 from ..priors import Prior
-from ..solvers.options import defaults
+from ..solvers.options import TAO_REASONS, defaults
 from .interior import approach
 
 PREFIX = "fit_"
@@ -74,7 +74,7 @@ class Step:
 
     def _settled(self, tao: PETSc.TAO) -> None:
         if self._dense.length <= self._small:
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_STEPTOL)
+            tao.setConvergedReason(TAO_REASONS.CONVERGED_STEPTOL)
 
     def solve(self, bounds: tuple[float, float], scale: float) -> tuple[Array, int]:
         """The minimiser within the bounds, and the number of factorisations. `scale` is the size of the unknowns."""

@@ -35,7 +35,8 @@ def assess(choices: Choices, planes: dict[int, Plane], images: Images, progress:
     sources = comm.bcast(next((plane.sources.tolist() for plane in planes.values()), None))
     signal = misfit({p: plane.residual(plane.empty) for p, plane in planes.items()}, comm)["rms"]
     fitted = progress.record.get("second_stage", {}).get("kept", False)
-    limit = 3 * noise + 1e-3 + signal * (0.4 / choices.case.cells[0] + (0.0 if fitted else 0.05))
+    cells = min(choices.fan.cells)
+    limit = 3 * noise + 1e-3 + signal * (0.4 / cells if fitted else 2.5 / cells + 0.03)
     progress.record["misfit"] = report | {"noise": noise, "signal": signal, "limit": limit, "sources": sources}
     say(comm, f"misfit of a forward solve: {report['rms']:.1e} in ln u, against noise of {noise:.1e}")
     if report["rms"] > limit:

@@ -16,7 +16,7 @@ from .descent import descend
 from .functional import Functional
 from .line_search import shorten
 from .linear import LinearSolver
-from .options import defaults
+from .options import TAO_REASONS, defaults
 
 Watch = Callable[[Outcome, PETSc.Vec], bool]
 """Called on every rank after each iteration. It returns True to stop."""
@@ -106,7 +106,6 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
     snes.setObjective(lambda _, x: run.evaluate(x))
     snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
     snes.setTolerances(rtol=0, atol=0, stol=1e-9, max_it=run.control.max_iterations + 1)
-    snes.setMaxLinearSolveFailures(run.control.max_iterations)
     first: list[float] = []
     lengths = [np.inf]
 
@@ -127,7 +126,7 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
 
     snes.setConvergenceTest(test)
     snes.setLineSearchPreCheck(search)
-    with defaults(snes_linesearch_type="basic", snes_divergence_tolerance=1e300):
+    with defaults(snes_linesearch_type="basic", snes_divergence_tolerance=1e300, snes_max_linear_solve_fail=10**6):
         snes.setFromOptions()
     snes.solve(None, x)
     run.outcome.linear_iterations = snes.getLinearSolveIterations()
@@ -166,8 +165,7 @@ def _by_tao(run: Minimisation, x: PETSc.Vec) -> None:
         step = previous.norm() * (1 if newton else 100) if tao.getIterationNumber() else np.inf
         x.copy(previous)
         if run.finished(x, step):
-            reasons = PETSc.TAO.Reason
-            tao.setConvergedReason(reasons.CONVERGED_USER if run.outcome.converged else reasons.DIVERGED_USER)
+            tao.setConvergedReason(TAO_REASONS.CONVERGED_USER if run.outcome.converged else TAO_REASONS.DIVERGED_USER)
         elif control.preconditioned and not newton and run.outcome.iterations % REFRESH == 1:
             linear.update(x)
 
@@ -175,4 +173,4 @@ def _by_tao(run: Minimisation, x: PETSc.Vec) -> None:
     with defaults(**options):
         tao.setFromOptions()
         tao.solve()
-    run.end_as_petsc_did(PETSc.TAO.Reason, tao.getConvergedReason())
+    run.end_as_petsc_did(TAO_REASONS, tao.getConvergedReason())

@@ -34,6 +34,7 @@ class Sites:
         self.x = fan.points(x1, y, fan.tilts[plane]).reshape(-1, medium.domain.dim)
         self.mu_s = self._mean_scattering(hx, hy, fan.tilts[plane] if not scheme.margin else 0.0)
         depth, self.modes = medium.domain.depth, recipe.modes
+        self.ceiling = recipe.ceiling / depth
         self.carleman = np.sqrt(2 * volume) * np.exp(recipe.carleman * (self.x[:, -1:] - medium.domain.y[1]) / depth)
         self.units = depth * np.sqrt([2 * medium.d] * recipe.modes + [recipe.tie])[: recipe.block]
         self.reference: Array = np.eye(1, self.modes + 1, self.modes) * self.mu_s[:, None]
@@ -74,7 +75,9 @@ class State:
 
     def __init__(self, sites: Sites, nodes: Array, anchor: Array) -> None:
         self.sites, self._nodes, modes = sites, nodes, sites.modes
-        self.system = System(sites.angles, sites.medium.scattering, sites.x, sites.mu_s, sites.scheme.axes)
+        self.system = System(
+            sites.angles, sites.medium.scattering, sites.x, sites.mu_s, sites.scheme.axes, sites.ceiling
+        )
         self.values = sites.around(nodes[..., :modes])
         self.jet = np.tensordot(sites.scheme.jet, self.values + sites.around(anchor[..., :modes]), axes=1)
         self.outputs = self.system.outputs(self.jet) - sites.reference
