@@ -94,9 +94,8 @@ def many():
 
 def large():
     small, big = (measure("whole", 2, (n,) * 3, "modes=6", *FIRST_STAGE) for n in (24, 96))
-    print(
-        f"96^3: {describe(big)}\nit takes {big['timings']['total'] / small['timings']['total']:.0f} times as long as 24^3"
-    )
+    ratio = big["timings"]["total"] / small["timings"]["total"]
+    print(f"96^3: {describe(big)}\nit takes {ratio:.0f} times as long as 24^3")
 
 
 if __name__ == "__main__":

@@ -108,7 +108,8 @@ class Checkpoint:
 
     def load(self, names: Iterable[str]) -> dict[str, Array]:
         """Collective, though each rank asks for arrays of its own."""
-        wanted, arrays = set(names), {}
+        wanted = set(names)
+        arrays: dict[str, Array] = {}
         with agreed(self.comm):
             try:
                 for file, keys in self._index["files"].items():

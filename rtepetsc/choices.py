@@ -112,7 +112,7 @@ class Choices:
             quadrature="trapezoid" if self.paper else "gauss",
             background=self.relative,
             balanced=not self.paper,
-            ceiling=1e100 if self.paper else CEILING + 4 * self.medium.rate * self.case.domain.depth,
+            ceiling=1e100 if self.paper else max(CEILING, 3 * self.medium.rate * self.case.domain.depth),
             tie=10.0 if priors or not self.paper else 0.0,
             smoothing=self["smoothing"],
             image_smoothing=self["smoothing"] / 40,

@@ -46,7 +46,7 @@ class Prior:
     """
 
     def __init__(
-        self, shape: tuple[int, int], spacing: Array, variation: Array | float, smoothing: float, rounding: float = 1.0
+        self, shape: tuple[int, ...], spacing: Array, variation: Array | float, smoothing: float, rounding: float = 1.0
     ) -> None:
         self.shape = shape
         self.own, left, below = _differences(shape)

@@ -65,7 +65,7 @@ class _Detectors:
                 for level, pair in enumerate(log_radiance(medium, self.fan[batch], absorption, sources, cuts, team)):
                     side, row = np.nonzero(within & (self.level == level))
                     values = np.array(pair)[:, :, self.node[row], self.planes[side, row] - batch.start]
-                    np.add.at(total, (slice(None), row), (values * self.weights[side, row]).transpose(0, 2, 1))
+                    np.add.at(total.transpose(1, 0, 2), row, (values * self.weights[side, row]).transpose(2, 0, 1))
         if not flat:
             comm.Allreduce(MPI.IN_PLACE, total)
         return total[0], float(np.sqrt(np.mean(total[1] ** 2)))

@@ -33,4 +33,10 @@ def test_the_wheel_is_complete_and_runs_elsewhere(tmp_path):
     assert modules[0] == modules[1]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))}
     subprocess.run([site / "bin" / "rtepetsc", "init"], cwd=tmp_path, env=env, check=True, timeout=60)
-    assert rtepetsc.load_case(tmp_path / "case.toml").domain.dim == 2
+    case = tmp_path / "case.toml"
+    case.write_text(case.read_text().replace("[40, 40]", "[16, 16]"))
+    env["NUMBA_CACHE_DIR"] = str(tmp_path / "cache")
+    subprocess.run(
+        [sys.executable, "-m", "rtepetsc", "run", "case.toml"], cwd=tmp_path, env=env, check=True, timeout=240
+    )
+    assert rtepetsc.load_result(tmp_path / "out/case").summary["errors"]["relative_l2"] < 0.5

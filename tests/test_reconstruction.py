@@ -126,7 +126,7 @@ def test_data_that_the_case_cannot_explain_draw_a_warning(mistake):
 def test_noise_lowers_the_resolution():
     noisy = solve(data=replace(clean(), radiance=rt.Noise(white=0.03).applied_to(clean().radiance)))
     sharp, blurred = usual().fields["resolution"], noisy.fields["resolution"]
-    assert 0 <= blurred.min() and sharp.max() <= 1 and blurred.mean() < 0.7 * sharp.mean()
+    assert blurred.min() >= 0 and sharp.max() <= 1 and blurred.mean() < 0.7 * sharp.mean()
     assert not noisy.summary["warnings"]
 
 

@@ -67,7 +67,7 @@ class System:
 
     def _radiance(self, modes: Array) -> Array:
         """exp(w) at the nodes, up to a factor that cancels, and kept finite on wild trial steps."""
-        w = modes @ self.angles.psi.T
+        w: Array = modes @ self.angles.psi.T
         w -= (w @ self.angles.mean)[:, None]
         return np.exp(w.clip(-300, 300, out=w), out=w)
 

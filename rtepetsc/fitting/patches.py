@@ -54,6 +54,6 @@ class Patches:
         return sp.csr_array((np.ones(len(cells)), (cells, labels[cells] - 1)), shape=(len(labels), len(self._sizes)))
 
 
-def ghosted(image: NDArray[np.generic]) -> Array:
+def ghosted(image: Array) -> Array:
     """The image as a Prior takes it: zeros after the last row and column, and a rim of ghosts round that."""
-    return np.pad(image, (1, 2))  # type: ignore[return-value]
+    return np.pad(image, (1, 2))

@@ -54,7 +54,7 @@ class Step:
         change = x - self.start
         bend = self.normal @ change
         cost, _, push = self.prior.cost(self._image(x))
-        return change @ (self.slope + bend / 2) + cost, self.slope + bend + push.ravel() @ self.expand
+        return float(change @ (self.slope + bend / 2)) + cost, self.slope + bend + push.ravel() @ self.expand
 
     def _hessian(self, x: Array, dense: Array) -> Array:
         dense.T[...] = self.normal

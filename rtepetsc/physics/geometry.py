@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import require
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+"""Of floats unless said otherwise. What NumPy's stubs infer of a dtype changes from one release to the next."""
 Box = tuple[slice, ...]
 
 

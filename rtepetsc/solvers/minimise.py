@@ -143,7 +143,7 @@ def _by_tao(run: Minimisation, x: PETSc.Vec) -> None:
     tao.setTolerances(gatol=0, grtol=0, gttol=0)
     tao.setMaximumIterations(control.max_iterations + 1)
     tao.setMaximumFunctionEvaluations(30 * control.max_iterations)
-    options: dict[str, object] = {"tao_nls_init_type": "constant"} if newton else {"tao_lmvm_mat_lmvm_hist_size": 30}
+    options: dict[str, Any] = {"tao_nls_init_type": "constant"} if newton else {"tao_lmvm_mat_lmvm_hist_size": 30}
     if newton:
         linear = run.linear_solver(tao.getKSP())
         exact = run.own(linear.exact())

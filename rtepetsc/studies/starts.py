@@ -23,8 +23,8 @@ def random_field(shape: tuple[int, ...], random: np.random.Generator) -> Array:
     return field / np.sqrt((field**2).sum(axis=-1).mean())
 
 
-def convexification_from(case: Case, data: Data, weight: float, seed: int | None) -> Array:
-    """The first stage's image from a random start, or from the usual one."""
+def convexification_from(case: Case, data: Data, weight: float, seed: int | None) -> tuple[Array, int]:
+    """The first stage's image from a random start, or from the usual one, and the steps to it."""
     case = with_solver(case, carleman=weight)
     with functional_of(case, data) as functional:
         x = functional.start()
@@ -33,17 +33,17 @@ def convexification_from(case: Case, data: Data, weight: float, seed: int | None
             values[..., :-1] += SIZES[seed] * random_field(values[..., :-1].shape, random)
             values[..., -1:] += SIZES[seed] * IMAGE * abs(random_field(values[..., -1:].shape, random))
             values[..., -1] *= functional.free[1, 1:-1, 1:-1, -1]
-        minimise(functional, x, prepared(case, data)[0].control(), Clock())
+        steps = minimise(functional, x, prepared(case, data)[0].control(), Clock()).iterations
         image = functional.images(x)[0]
         x.destroy()
-    return image.clip(0)
+    return image.clip(0), steps
 
 
-def conventional_from(case: Case, data: Data, seed: int | None) -> Array:
+def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, int]:
     """The image that fitting the forward model alone reaches from a random absorption, or from none."""
     choices, readings = prepared(with_solver(case, second_stage="alone", fit_cuts=1), data)
     start = np.zeros(case.cells[::-1])
     if seed is not None:
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
     fit = Fit(choices, planes_of(choices, readings, ALONE), Progress(ALONE, None, {}))
-    return fit.run({0: start}, {0: start})[0]
+    return fit.run({0: start}, {0: start})[0], fit.report["rounds"]

@@ -65,15 +65,16 @@ def _noise(case: Case, data: Data, level: float) -> dict[str, Any]:
 def _starts(case: Case, data: Data, comm: MPI.Comm) -> tuple[Rows, Rows]:
     """The counts, and for each start the distance from the usual answer."""
     seeds = [None, *range(len(starts.SIZES))]
-    images = {
+    runs = {
         f"lambda = {weight}": spread(
             f"starts, lambda = {weight}", starts.convexification_from, [(case, data, weight, s) for s in seeds], comm
         )
         for weight in (0, 2, 5)
     }
-    images["conventional"] = spread(
+    runs["conventional"] = spread(
         "starts, conventional", starts.conventional_from, [(case, data, s) for s in seeds], comm
     )
+    images = {name: [image for image, _ in found] for name, found in runs.items()}
     gaps = {name: np.array([distance(image, usual) for image in found]) for name, (usual, *found) in images.items()}
     counts = [
         {
@@ -82,6 +83,7 @@ def _starts(case: Case, data: Data, comm: MPI.Comm) -> tuple[Rows, Rows]:
             "within 10%": int((gap < 10 * SAME).sum()),
             "of": len(gap),
             "largest distance": float(gap.max()),
+            "mean steps": float(np.mean([steps for _, steps in runs[name][1:]])),
             "error of mu_a": distance(images[name][0].T, truth(case)),
         }
         for name, gap in gaps.items()

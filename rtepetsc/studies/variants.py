@@ -50,7 +50,7 @@ def attempt(
         "start": start,
         "N": modes,
         "error at J < 0.01": stopping_at(1e-2),
-        "at J < 0.01 h^2": stopping_at(1e-2 / np.prod(case.cells)),
+        "at J < 0.01 h^2": stopping_at(1e-2 / case.cells[0] ** 2),
         "at the end": errors[-1],
         "J at the end": float(history[-1]),
         "least error": min(errors),
