@@ -26,8 +26,9 @@ def test_d_n_tends_to_a_unit_triangle_far_from_the_sources():
     assert estimates.least_determinant(3, 1e4) == pytest.approx(1, abs=1e-4)
 
 
-def test_the_carleman_constant_is_one_where_the_rays_are_parallel():
-    assert estimates.carleman_constant(5.0, 2, 1e4, cells=(4, 200)) == pytest.approx(1, abs=1e-2)
+def test_the_carleman_constant_has_its_closed_form_where_the_rays_are_parallel():
+    found = estimates.carleman_constant(5.0, 2, 1e6, cells=(4, 200))
+    assert found == pytest.approx((np.pi**2 + 25) / (np.pi**2 + 50), rel=1e-2)
 
 
 def test_a_singular_d_n_draws_a_warning_and_a_sound_one_does_not():

@@ -12,6 +12,7 @@ from ..physics.geometry import Array
 from .blocks import add_products
 from .dissection import UPPER
 from .functional import Functional
+from .options import defaults
 from .sites import State
 
 Kind = Literal["gauss-newton", "newton", "sobolev"]
@@ -40,7 +41,9 @@ class Hessian:
                 if (step := tuple(np.subtract(there, here))) in self._steps
             ]
         )
-        self._preallocate()
+        # PETSc's unrolled kernel for blocks of 11 gives wrong products on several ranks (seen in 3.18 and 3.26).
+        with defaults(mat_no_unroll=layout.block == 11):
+            self._preallocate()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 

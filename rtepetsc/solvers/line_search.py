@@ -14,12 +14,13 @@ MEMORY = 4
 
 def shorten(
     value: Callable[[PETSc.Vec], float], history: list[float], x: PETSc.Vec, step: PETSc.Vec, slope: float
-) -> None:
-    """Halves the step in place until x - step is acceptable. `slope` is the gradient times the step."""
+) -> bool:
+    """Halves the step in place until x - step is acceptable, or returns False. `slope` is gradient . step."""
     trial = x.duplicate()
-    for halvings in range(40):
+    for halvings in range(30):
         trial.waxpy(-1, step, x)
-        if value(trial) <= max(history[-MEMORY:]) - 0.1 * slope / 2**halvings:
+        if found := value(trial) <= max(history[-MEMORY:]) - 0.1 * abs(slope) / 2**halvings:
             break
         step.scale(0.5)
     trial.destroy()
+    return found

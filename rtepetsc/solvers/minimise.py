@@ -107,18 +107,18 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
     snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
     snes.setTolerances(rtol=0, atol=0, stol=1e-9, max_it=run.control.max_iterations + 1)
     first: list[float] = []
-    lengths = [np.inf]
+    lengths, ours = [np.inf], not PETSc.Options().hasName("snes_linesearch_type")
 
     def search(x: PETSc.Vec, step: PETSc.Vec) -> bool:
         lengths.append(step.norm())
-        if not PETSc.Options().hasName("snes_linesearch_type"):
-            shorten(run.evaluate, run.outcome.history, x, step, step.dot(snes.getFunction()[0]))
+        if ours and not shorten(run.evaluate, run.outcome.history, x, step, step.dot(snes.getFunction()[0])):
+            run.end(False, "no step lowers J")
         return True
 
     def test(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         rtol, atol, _, most = snes.getTolerances()
         first.append(norms[2])
-        if run.finished(snes.getSolution(), lengths[-1]):
+        if run.finished(snes.getSolution(), lengths[-1]) or run.outcome.reason:
             return reasons.CONVERGED_SNORM_RELATIVE if run.outcome.converged else reasons.DIVERGED_MAX_IT
         if norms[2] <= max(atol, rtol * first[0]):
             return reasons.CONVERGED_FNORM_ABS

@@ -41,7 +41,7 @@ def convexification_from(case: Case, data: Data, weight: float, seed: int | None
 
 def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, int]:
     """The image that fitting the forward model alone reaches from a random absorption, or from none."""
-    choices, readings = prepared(with_solver(case, second_stage="alone", fit_cuts=1), data)
+    choices, readings = prepared(with_solver(case, second_stage="alone", fit_cuts=2), data)
     start = np.zeros(case.cells[::-1])
     if seed is not None:
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
