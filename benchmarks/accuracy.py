@@ -1,6 +1,6 @@
 """The error of each method over shapes, apertures, scattering and noise.
 
-./run_mpi.sh setup; mpiexec -n 2 .venv/bin/python benchmarks/accuracy.py [PICTURE]
+mpiexec -n 2 .venv/bin/python benchmarks/accuracy.py [PICTURE]
 """
 
 import logging

@@ -26,16 +26,16 @@ class Fan:
 
     @classmethod
     def through(cls, grid: Grid) -> "Fan":
-        """Planes that end on nodes of the grid: all of those on the top, and about as densely on the sides."""
+        """Planes that end on nodes of the grid: all of those on the top, and on the sides about a cell apart in x2."""
         ny = grid.cells[-1]
         if grid.domain.dim == 2:
             return cls(grid, np.zeros(1), np.array([ny]))
         _, x2, y = grid.edges
-        slopes, step = x2[-1] / y, grid.spacing[1] / y[-1]
+        slopes, steps = x2[-1] / y, grid.spacing[1] / y
         ends = [ny]
         while ends[-1] > 1:
             lower = np.arange(1, ends[-1])
-            ends.append(lower[np.argmin(abs(slopes[lower] - slopes[ends[-1]] - step))])
+            ends.append(lower[np.argmin(abs(slopes[lower] - slopes[ends[-1]] - steps[lower]))])
         sides = np.array(ends[1:])
         tilts = np.concatenate([-slopes[sides[::-1]], x2 / y[-1], slopes[sides]])
         return cls(grid, tilts, np.concatenate([sides[::-1], np.full(len(x2), ny), sides]))
