@@ -1,0 +1,50 @@
+"""Files that a release wrote still open whole. Each folder in formats/ is one format version, written on 2 ranks."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista as pv
+
+import rtepetsc as rt
+from rtepetsc.studies.common import distance
+
+ONE = Path(__file__).parent / "formats" / "1"
+
+
+def test_the_case_opens():
+    case = rt.load_case(ONE / "case.toml")
+    assert (case.cells, case.sources.count, case.solver.fit_cuts) == ((10, 8), 9, 1)
+    assert case.scattering == rt.Scattering(mu_s=3.0, normalize=True)
+    assert case.absorption(np.array([[0.1, 1.5], [0.4, 1.5]])).tolist() == [3, 0]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv"])
+def test_the_data_open(suffix):
+    data = rt.load_data(ONE / f"data.{suffix}")
+    with np.load(ONE / "data.npz") as written:
+        mine, theirs = np.lexsort(data.points.T), np.lexsort(written["points"].T)
+        assert (data.sources == written["sources"]).all()
+        assert (data.points[mine] == written["points"][theirs]).all()
+        assert (data.radiance[mine] == written["radiance"][theirs]).all()
+
+
+def test_the_result_opens():
+    result, image = rt.load_result(ONE / "result"), pv.read(ONE / "result/result.pvti")
+    assert result.summary == json.loads((ONE / "result/summary.json").read_text())
+    assert set(result.fields) == {"mu_a", "a", "mu_a_convexification", "resolution"}
+    for name, values in result.fields.items():
+        assert (values.ravel(order="F") == image.cell_data[name]).all()
+
+
+@pytest.mark.parametrize("stage", ["convexification", "second-stage"])
+def test_a_checkpoint_resumes(tmp_path, stage):
+    folder = shutil.copytree(ONE / f"checkpoint-{stage}", tmp_path / "checkpoint")
+    index = json.loads((folder / "checkpoint.json").read_text())
+    written = rt.load_result(ONE / "result")
+    result = rt.reconstruct(rt.load_case(ONE / "case.toml"), rt.load_data(ONE / "data.npz"), checkpoint=folder)
+    assert index["state"]["stage"] == stage.replace("-", " ")
+    assert result.summary["history"]["convexification"][:2] == written.summary["history"]["convexification"][:2]
+    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.02
