@@ -46,7 +46,7 @@ def test_near_and_far_starts_reach_the_usual_answer(seed):
 
 
 def test_the_paper_command_writes_its_report(tmp_path, monkeypatch):
-    monkeypatch.setattr(paper, "tests", lambda: [paper.Test("modes", "N = 3", letter(cells=20), ("modes", 3))])
+    monkeypatch.setattr(paper, "tests", lambda: [paper.Test("lambda", "5", letter(cells=20), ("carleman", 5))])
     monkeypatch.setattr(paper, "thinned", lambda data: data)
     monkeypatch.setattr(variants, "VARIANTS", [("box", "gauss-newton", "transfinite", 3)])
     paper.reproduce(tmp_path, ALONE)
@@ -54,7 +54,7 @@ def test_the_paper_command_writes_its_report(tmp_path, monkeypatch):
     (row,) = summary["tables"]["Tests 1 to 5"]
     assert len(summary["mode_norms"]) == 12 and row["contrast, true"] == pytest.approx(2)
     assert row["error, ours"] < min(1, row["error, printed"])
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"table1", "modes", "readings"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"table1", "lambda", "readings"}
 
 
 def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):

@@ -85,7 +85,7 @@ def _shares(page: Any, invert: bool) -> NDArray[np.float32]:
         grey, opacity = np.asarray(page, dtype=np.float32) / np.float32(1 if page.mode == "F" else 65535), 1
     else:
         grey, opacity = np.moveaxis(np.asarray(page.convert("RGBA").convert("LA"), dtype=np.float32) / 255, -1, 0)
-    return (1 - grey if invert else grey) * opacity
+    return np.asarray((1 - grey if invert else grey) * opacity, dtype=np.float32)
 
 
 def volume_shape(volume: Any, source: "FieldFile", dim: int) -> Shape:

@@ -46,4 +46,5 @@ def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, 
     if seed is not None:
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
     fit = Fit(choices, planes_of(choices, readings, ALONE), Progress(ALONE, None, {}))
-    return fit.run({0: start}, {0: start})[0], fit.report["rounds"]
+    image = fit.run({0: start}, {0: start})[0]
+    return image.reshape(*start.shape, -1).mean(axis=-1), fit.report["rounds"]
