@@ -67,6 +67,9 @@ class Plane:
         jacobian = sp.bsr_array(parts, shape=(len(blocks) * block, self.constant.shape[0]))
         image, (self.steps, others) = nodes[self.index + 1, :, :, -1], functional.neighbours(nodes, self.index)
         prior, links = functional.priors[self.index].hessian(image, others, 0.8)
+        cells = functional.priors[self.index].cells
+        places = [part.ravel() for part in np.broadcast_arrays(cells[:, None], cells)]
+        prior = sp.coo_array((prior.ravel(), places), shape=(image.size,) * 2)
         wall = sp.diags_array(2 * functional.recipe.wall * (functional.excess(image).ravel() != 0))
         prior = sites.volume * self.image.T @ (prior + wall).tocsr()[self.inner][:, self.inner] @ self.image
         self.links = sites.volume * links

@@ -8,11 +8,10 @@ The image is continued by zero, as the medium is: without that, absorber drains 
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from .physics.geometry import Array
 
@@ -28,37 +27,27 @@ class Neighbour(NamedTuple):
     share: float = 1.0
 
 
-@lru_cache(maxsize=8)
-def _differences(shape: tuple[int, int]) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-    """Maps from an array with a rim of ghosts to its inner values, and to their left and lower neighbours."""
-    rows, columns = shape
-    inner = [sp.eye_array(n - 2, n, k=1) for n in shape]
-    before = [sp.eye_array(n - 2, n) for n in (rows, columns)]
-    pairs = (inner, (inner[0], before[1]), (before[0], inner[1]))
-    own, left, below = (sp.csr_array(sp.kron(*pair, format="csr")) for pair in pairs)
-    return own, left, below
-
-
 class Prior:
     """The cost summed over the inner entries of a ghosted image (rows, columns), by backward differences.
 
-    `variation` may vary over those entries. The cost of a difference to a neighbour is counted in full.
+    `variation` may vary over those entries. The cost of a difference to a neighbour is counted in full. `cells`
+    has a column for each of them: its place in the flattened image, and those of its left and lower neighbours.
     """
 
     def __init__(
         self, shape: tuple[int, ...], spacing: Array, variation: Array | float, smoothing: float, rounding: float = 1.0
     ) -> None:
-        self.shape = shape
-        self.own, left, below = _differences(shape)
-        self.slopes = sp.vstack([(self.own - left) / spacing[0], (self.own - below) / spacing[-1]], format="csr")
+        own = np.arange(shape[0] * shape[1]).reshape(shape)[1:-1, 1:-1].ravel()
+        self.cells: NDArray[np.int64] = own - np.array([[0], [1], [shape[1]]])
+        self._steps = spacing[[0, -1], None]
         self.variation, self.smoothing, self.rounding = np.ravel(variation), smoothing, rounding
         self._last: tuple[Array, Array] | None = None
 
     def _gradients(self, image: Array, neighbours: Sequence[Neighbour]) -> tuple[Array, Array]:
         """The two slopes in the plane and one to each neighbour, and the rounded length that each belongs to."""
-        m = self.own @ image.ravel()
-        between = [(m - other.image.ravel()) * other.nearness.ravel() for other in neighbours]
-        g = np.vstack([(self.slopes @ image.ravel()).reshape(2, -1), *between])
+        m = image.ravel()[self.cells]
+        between = [(m[0] - other.image.ravel()) * other.nearness.ravel() for other in neighbours]
+        g = np.vstack([(m[0] - m[1:]) / self._steps, *between])
         return g, np.sqrt(_pooled(g**2) + self.rounding**2)
 
     def cost(self, image: Array, neighbours: Sequence[Neighbour] = ()) -> tuple[float, float, Array]:
@@ -67,16 +56,17 @@ class Prior:
         weights = _weights(neighbours)
         edges, squares = weights * self.variation * (s - self.rounding), weights * self.smoothing * g**2 / 2
         flux = weights * (self.variation / s + self.smoothing) * g
-        gradient = self.slopes.T @ flux[:2].ravel()
+        flux[:2] /= self._steps
         for part, other in zip(flux[2:], neighbours, strict=True):
-            gradient += self.own.T @ (part * other.nearness.ravel())
+            part *= other.nearness.ravel()
+        gradient = np.bincount(self.cells.ravel(), np.append(flux.sum(axis=0), -flux[:2]), image.size)
         within, between = edges[0].sum() + squares[:2].sum(), edges[2:].sum() + squares[2:].sum()
         return within, between, gradient.reshape(image.shape)
 
     def hessian(
         self, image: Array, neighbours: Sequence[Neighbour] = (), exactness: float | None = None
-    ) -> tuple[sp.coo_array, Array]:
-        """The Hessian on the ghosted image, and minus its entries towards each neighbour.
+    ) -> tuple[Array, Array]:
+        """The Hessian as blocks (3, 3, entries) on `cells`, and minus its entries towards each neighbour.
 
         Newton's method overshoots on total variation. An `exactness` below 1 blends in the safe matrix of lagged
         diffusivity. With None this is the primal-dual matrix of Chan, Golub and Mulet: an estimate of g / s is carried
@@ -87,11 +77,9 @@ class Prior:
         weights = _weights(neighbours)
         diagonal = weights * (self.variation * (1 - p * g / s) / s + self.smoothing)
         mixed = -self.variation * (p[0] * g[1] + p[1] * g[0]) / (2 * s[0] ** 2)
-        n = g.shape[1]
-        inner = sp.diags_array([diagonal[:2].ravel(), mixed, mixed], offsets=[0, n, -n])
-        links = diagonal[2:] * np.reshape([other.nearness for other in neighbours], (-1, n)) ** 2
-        matrix = self.slopes.T @ inner @ self.slopes + self.own.T @ sp.diags_array(links.sum(axis=0)) @ self.own
-        return matrix.tocoo(), links
+        links = diagonal[2:] * np.reshape([other.nearness for other in neighbours], (-1, g.shape[1])) ** 2
+        (a, b), c = diagonal[:2] / self._steps**2, mixed / self._steps.prod()
+        return np.array([[a + b + 2 * c + links.sum(axis=0), -a - c, -b - c], [-a - c, a, c], [-b - c, c, b]]), links
 
     def _dual(self, g: Array) -> Array:
         p = np.zeros_like(g)

@@ -193,9 +193,9 @@ def test_plane_factor_solves_random_systems(seed):
                 dense[k + dk, i + di, :, k, i] = stencil[k, i, :, step].T
     factor, x = PlaneFactor(rows, columns, block), random.standard_normal(rows * columns * block)
     factor.values[:] = np.nan
-    assert factor.factor(stencil.reshape(-1, block, 5, block))
+    assert factor.factor(stencil)
     assert np.isfinite(factor.values).all()
     solved = dense.reshape(len(x), -1) @ x
     factor.solve(solved)
     assert solved == pytest.approx(x, abs=1e-5)
-    assert not factor.factor(-stencil.reshape(-1, block, 5, block))
+    assert not factor.factor(-stencil)

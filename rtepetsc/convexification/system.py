@@ -117,9 +117,13 @@ class System:
         c = from_rho * (self.mu_s / (u * self._excess(u)))[:, None]
         spread = (c.reshape(-1, count) @ self.kernel[0]).reshape(c.shape) if len(self.kernel) == 1 else c @ self.kernel
         c *= self._scattered(u)[:, None]
-        c -= spread * u[:, None]
-        parts = (c, *(from_rho * nu[:, None] for nu in self.nu))
-        return np.stack([(part.reshape(-1, count) @ psi).reshape(n, rows, -1) for part in parts])
+        spread *= u[:, None]
+        c -= spread
+        result = np.empty((1 + len(self.nu), n, rows, psi.shape[1]))
+        np.matmul(c.reshape(-1, count), psi, out=result[0].reshape(n * rows, -1))
+        for nu, part in zip(self.nu, result[1:], strict=True):
+            np.matmul(np.multiply(from_rho, nu[:, None], out=c).reshape(-1, count), psi, out=part.reshape(n * rows, -1))
+        return result
 
     def curvature(self, jet: Array, factors: Array) -> Array:
         """The second derivative (n, N, N) of factors . (R, a) by W. The outputs are linear in the slopes."""

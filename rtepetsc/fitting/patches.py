@@ -1,7 +1,8 @@
 """The unknowns of a plane's fit: single cells in and near the absorbers, and blocks of cells elsewhere."""
 
+from typing import Any
+
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
@@ -47,13 +48,7 @@ class Patches:
     def image(self, values: Array) -> Array:
         return np.append(values, 0.0)[self.labels]
 
-    def expansion(self) -> sp.csr_array:
-        """The matrix from the patches' values to the flattened `ghosted` image."""
-        labels = ghosted(self.labels + 1).ravel()
-        (cells,) = np.nonzero(labels)
-        return sp.csr_array((np.ones(len(cells)), (cells, labels[cells] - 1)), shape=(len(labels), len(self._sizes)))
 
-
-def ghosted(image: Array) -> Array:
+def ghosted(image: NDArray[Any]) -> NDArray[Any]:
     """The image as a Prior takes it: zeros after the last row and column, and a rim of ghosts round that."""
     return np.pad(image, (1, 2))

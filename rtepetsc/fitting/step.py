@@ -7,7 +7,7 @@ cells in and near the absorbers are unknowns of their own.
 from contextlib import ExitStack
 
 import numpy as np
-import scipy.sparse as sp
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
@@ -37,29 +37,33 @@ class _Dense:
 
 
 class Step:
-    """Minimises slope . d + d . normal d / 2 + prior(expand x), where d = x - start.
+    """Minimises slope . d + d . normal d / 2 + prior(image of x), where d = x - start.
 
-    `expand` takes the unknowns to the prior's ghosted image, flattened.
+    `labels` names the unknown that fills each entry of the prior's ghosted image, or is -1 where that is zero.
     """
 
-    def __init__(self, start: Array, slope: Array, normal: Array, prior: Prior, expand: sp.csr_array) -> None:
-        self.start, self.slope, self.normal, self.prior, self.expand = start, slope, normal, prior, expand
+    def __init__(self, start: Array, slope: Array, normal: Array, prior: Prior, labels: NDArray[np.int64]) -> None:
+        self.start, self.slope, self.normal, self.prior, self.labels = start, slope, normal, prior, labels
+        rows, columns = np.broadcast_arrays(labels.ravel()[prior.cells][:, None], labels.ravel()[prior.cells])
+        self._kept = (rows >= 0) & (columns >= 0)
+        self._places, self._sums = np.unique((rows * len(start) + columns)[self._kept], return_inverse=True)
         self._dense = _Dense()
 
     def _image(self, x: Array) -> Array:
-        return (self.expand @ x).reshape(self.prior.shape)
+        return np.append(x, 0.0)[self.labels]
 
     def _cost(self, x: Array) -> tuple[float, Array]:
         """The cost and its gradient."""
         change = x - self.start
         bend = self.normal @ change
         cost, _, push = self.prior.cost(self._image(x))
-        return float(change @ (self.slope + bend / 2)) + cost, self.slope + bend + push.ravel() @ self.expand
+        push = np.bincount(self.labels.ravel() + 1, push.ravel())[1:]
+        return float(change @ (self.slope + bend / 2)) + cost, self.slope + bend + push
 
     def _hessian(self, x: Array, dense: Array) -> Array:
         dense.T[...] = self.normal
-        sparse = (self.expand.T @ self.prior.hessian(self._image(x))[0] @ self.expand).tocoo()
-        dense[sparse.coords] += sparse.data
+        blocks = self.prior.hessian(self._image(x))[0]
+        dense[np.divmod(self._places, len(x))] += np.bincount(self._sums, blocks[self._kept])
         diagonal = np.einsum("ii->i", dense)
         diagonal += 1e-13 * diagonal.max()
         return dense

@@ -46,8 +46,9 @@ def add_products(
         for pair in range(len(pairs)):
             i, j, plane, row, column, step = pairs[pair]
             target = stencil[plane, row + n // columns, column + n % columns]
-            for r in range(block):
-                for c in range(block):
-                    target[r, step, c] += product[i * block + r, j * block + c]
+            top, left, place = np.uint64(i * block), np.uint64(j * block), np.uint64(step)  # unsigned indices are faster
+            for r in range(np.uint64(block)):
+                for c in range(np.uint64(block)):
+                    target[r, place, c] += product[top + r, left + c]
             for r in range(free.shape[2]):
                 target[r, step, r] += form[i, j] * (free[i, n, r] and free[j, n, r])

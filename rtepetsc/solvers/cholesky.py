@@ -1,16 +1,16 @@
 """A multifrontal Cholesky factorisation of one plane, on LAPACK.
 
 It needs no sparse direct package, and it stores the factor in single precision, which is ample for a
-preconditioner and halves both the memory and the time to apply it. The arithmetic is in double precision.
+preconditioner and halves both the memory and the time to apply it. The arithmetic is in double precision: in
+single, its rounding errors are large enough to change the path of the iteration.
 """
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
-from scipy.linalg.blas import dsyrk, dtrsm
-from scipy.linalg.lapack import dpotrf
 
 from ..physics.geometry import Array
+from .dense import WIDTH, eliminate
 from .dissection import Index, dissect, factor_entries
 
 Packed = NDArray[np.float32]
@@ -25,72 +25,76 @@ class PlaneFactor:
         self.values = np.empty(factor_entries(rows, columns, block), dtype=np.float32)
 
     def factor(self, stencil: Array) -> bool:
-        """Factors the matrix (nodes, block, steps, block), whose steps begin with UPPER. False if not definite."""
-        updates: list[Array] = []
-        filled = 0
-        for front in self.order.fronts:
-            p, q = front.pivots * self.block, (len(front.nodes) - front.pivots) * self.block
-            pivot, panel, rest = np.zeros((p, p)), np.zeros((p, q)), np.zeros((q, q))
-            _add_entries(stencil, front.entries, pivot, panel)
-            for places in front.children:
-                _add_update(updates.pop(), places, self.block, pivot, panel, rest)
-            if dpotrf(pivot.T, lower=1, clean=0, overwrite_a=1)[1]:
-                return False
-            if q:
-                dtrsm(1.0, pivot.T, panel.T, side=1, lower=1, trans_a=1, overwrite_b=1)
-                dsyrk(-1.0, panel.T, beta=1.0, c=rest.T, lower=1, overwrite_c=1)
-            filled = _pack(pivot, panel, self.values, filled)
-            updates.append(rest)
-        return True
+        """Factors the matrix (rows, columns, block, steps, block) with the steps UPPER. False if not definite."""
+        return _factor(stencil, *self.order, self.values)
 
     def solve(self, x: Array) -> None:
         """Overwrites the flat vector x with the solution."""
         _solve(self.values, self.order.nodes, self.order.sizes, self.block, x)
 
 
-# A front is held as its upper triangle, by rows: [pivot, panel; ., rest]. LAPACK sees the lower one, by columns.
+@kernel
+def _factor(
+    stencil: Array, nodes: Index, sizes: Index, children: Index, entries: Index, bounds: Index, values: Packed
+) -> bool:
+    b, place = stencil.shape[2], np.empty(stencil.shape[0] * stencil.shape[1], dtype=np.int64)
+    waiting = [(np.empty((0, 0)), nodes[:0])]
+    first, filled = 0, 0
+    for f, (pivots, count) in enumerate(sizes):
+        own, front = nodes[first : first + count], np.empty((count * b, count * b))
+        for r in range(len(front)):
+            front[r, max(r - max(WIDTH, b), 0) :] = 0.0  # blocks on the diagonal are worked on whole
+        for i, node in enumerate(own):
+            place[node] = i
+        _add_entries(stencil, entries[bounds[f] : bounds[f + 1]], front)
+        for _ in range(children[f]):
+            child, ring = waiting.pop()
+            _add_update(child, place[ring], b, front)
+        if not eliminate(front, pivots * b):
+            return False
+        filled = _pack(front, pivots * b, values, filled)
+        waiting.append((front, own[pivots:]))
+        first += count
+    return True
 
 
 @kernel
-def _add_entries(stencil: Array, entries: Index, pivot: Array, panel: Array) -> None:
-    b, p = stencil.shape[1], len(pivot)
-    for node, step, i, j in entries:
-        row, column = min(i, j) * b, max(i, j) * b
-        target, column = (pivot, column) if column < p else (panel, column - p)
-        for r in range(b):
-            for c in range(b):
-                target[row + r, column + c] = stencil[node, r, step, c] if i <= j else stencil[node, c, step, r]
+def _add_entries(stencil: Array, entries: Index, front: Array) -> None:
+    columns, b = stencil.shape[1:3]
+    for entry in range(len(entries)):
+        node, step, i, j = entries[entry, 0], entries[entry, 1], entries[entry, 2], entries[entry, 3]
+        block = stencil[node // columns, node % columns, :, step]
+        row, column = np.uint64(min(i, j) * b), np.uint64(max(i, j) * b)
+        for r in range(np.uint64(b)):
+            for c in range(np.uint64(b)):
+                front[row + r, column + c] = block[r, c] if i <= j else block[c, r]
 
 
 @kernel
-def _add_update(update: Array, places: Index, b: int, pivot: Array, panel: Array, rest: Array) -> None:
-    p, start = len(pivot), 0
+def _add_update(child: Array, places: Index, b: int, front: Array) -> None:
+    """Adds the upper triangle of the child's Schur complement, a run of adjacent columns at a time."""
+    skip, start = len(child) - len(places) * b, 0
     while start < len(places):
         stop = start + 1
-        while stop < len(places) and places[stop] == places[stop - 1] + 1 and places[stop] * b != p:
+        while stop < len(places) and places[stop] == places[stop - 1] + 1:
             stop += 1
-        column, width = places[start] * b, (stop - start) * b
         for i in range(stop):
-            row = places[i] * b
+            left = max(i, start)
+            source, target = np.uint64(skip + left * b), np.uint64(places[left] * b)  # unsigned, so as to vectorise
             for r in range(b):
-                if column < p:
-                    line = pivot[row + r, column:]
-                else:
-                    line = panel[row + r, column - p :] if row < p else rest[row + r - p, column - p :]
-                part = update[i * b + r, start * b :]
-                for c in range(width):
-                    line[c] += part[c]
+                row, into = skip + i * b + r, places[i] * b + r
+                for c in range(np.uint64((stop - left) * b)):
+                    front[into, target + c] += child[row, source + c]
         start = stop
 
 
 @kernel
-def _pack(pivot: Array, panel: Array, values: Packed, filled: int) -> int:
-    for j in range(len(pivot)):
-        for part in (pivot[j, j:], panel[j]):
-            line = values[filled:]
-            for c in range(len(part)):
-                line[c] = part[c] if abs(part[c]) > 1e-30 else 0.0  # subnormal numbers are slow
-            filled += len(part)
+def _pack(front: Array, pivots: int, values: Packed, filled: int) -> int:
+    for j in range(pivots):
+        part, line = front[j, j:], values[filled:]
+        for c in range(len(part)):
+            line[c] = part[c] if abs(part[c]) > 1e-30 else 0.0  # subnormal numbers are slow
+        filled += len(part)
     return filled
 
 

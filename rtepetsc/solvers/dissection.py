@@ -14,25 +14,21 @@ UPPER = np.array([(0, 0), (0, 1), (1, -1), (1, 0), (1, 1)])
 """The steps (row, column) from a node to itself and to the neighbours that follow it."""
 
 
-class Front(NamedTuple):
-    """A dense step of the elimination. Its `nodes` are the `pivots` nodes that go, then those that they touch.
+class Dissection(NamedTuple):
+    """The dense steps of the elimination, or fronts, children first.
 
-    `children` gives, for each of the fronts just below, where its remaining nodes stand in `nodes`. Each row of
-    `entries` is (node, step, i, j): that block of the matrix goes to row i and column j of the front.
+    `sizes` has a row (pivots, nodes) for each, and `nodes` lists theirs in turn: those that go, then those that they
+    touch, in the order in which these will go. `children` counts the fronts just below each.
+
+    Front f has the `entries` from `bounds[f]` to `bounds[f + 1]`. A row (node, step, i, j) says that this block of
+    the matrix goes to row i and column j of the front.
     """
 
     nodes: Index
-    pivots: int
-    children: list[Index]
-    entries: Index
-
-
-class Dissection(NamedTuple):
-    """The fronts, children first, and the same flattened: all their nodes, and a row (pivots, nodes) for each."""
-
-    fronts: list[Front]
-    nodes: Index
     sizes: Index
+    children: Index
+    entries: Index
+    bounds: Index
 
     def flops(self, block: int) -> float:
         """The operations in one factorisation."""
@@ -92,13 +88,10 @@ def dissect(rows: int, columns: int) -> Dissection:
     ends = np.cumsum([len(cut) for cut, _, _ in patches])
     groups = np.split(pairs[np.argsort(first)], np.searchsorted(np.sort(first), ends[:-1]))
     place = np.empty(ids.size, dtype=np.int64)
-    fronts: list[Front] = []
-    waiting: list[Index] = []
-    for (cut, ring, children), entries in zip(patches, groups, strict=True):
-        nodes = np.concatenate([cut, ring[np.argsort(turn[ring])]])
+    fronts = [np.concatenate([cut, ring[np.argsort(turn[ring])]]) for cut, ring, _ in patches]
+    for nodes, entries in zip(fronts, groups, strict=True):
         place[nodes] = np.arange(len(nodes))
         entries[:, 2:] = place[entries[:, 2:]]
-        fronts.append(Front(nodes, len(cut), [place[waiting.pop()] for _ in range(children)], entries))
-        waiting.append(nodes[len(cut) :])
-    sizes = np.array([(front.pivots, len(front.nodes)) for front in fronts])
-    return Dissection(fronts, np.concatenate([front.nodes for front in fronts]), sizes)
+    sizes = np.array([(len(cut), len(cut) + len(ring)) for cut, ring, _ in patches])
+    children, bounds = np.array([count for *_, count in patches]), np.cumsum([0, *map(len, groups)])
+    return Dissection(np.concatenate(fronts), sizes, children, np.concatenate(groups), bounds)

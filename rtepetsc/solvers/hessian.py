@@ -127,12 +127,12 @@ class Hessian:
             return
         image, free, entries = nodes[index + 1, :, :, -1], free[..., -1], stencil[:, :, -1, :, -1]
         planes, neighbours = functional.neighbours(nodes, index)
-        within, links = functional.priors[index].hessian(image, neighbours, 1.0 if kind == "newton" else 0.8)
-        (k, i), (to_k, to_i) = (np.divmod(part, image.shape[1]) for part in within.coords)
-        table = np.array([[self._steps.get((0, dk, di), -1) for di in (-1, 0, 1)] for dk in (-1, 0, 1)])
-        step = table[to_k - k + 1, to_i - i + 1]
-        keep = (step >= 0) & free[k, i] & free[to_k, to_i]
-        entries[k[keep], i[keep], step[keep]] += volume * within.data[keep]
+        prior = functional.priors[index]
+        blocks, links = prior.hessian(image, neighbours, 1.0 if kind == "newton" else 0.8)
+        (k, i), movable = np.divmod(prior.cells, image.shape[1]), free.ravel()[prior.cells]
+        for (one, here), (other, there) in product(enumerate([(0, 0), (0, -1), (-1, 0)]), repeat=2):
+            if (step := self._steps.get((0, there[0] - here[0], there[1] - here[1]))) is not None:
+                entries[k[one], i[one], step] += volume * blocks[one, other] * (movable[one] & movable[other])
         inner = (slice(1, -1),) * 2
         entries[inner][..., 0] += 2 * volume * functional.recipe.wall * (functional.excess(image[inner]) != 0)
         for plane, link in zip(planes, links, strict=True):

@@ -34,12 +34,13 @@ class Planes:
             if index not in self._factors:
                 self._factors[index] = PlaneFactor(rows, layout.shape[2], layout.block)
             stencil = self._summed(stencil, 1) if self.shared else stencil
-            stencil = stencil[1 : rows + 1, 1:-1, :, : len(UPPER)].copy().reshape(-1, layout.block, 5, layout.block)
-            diagonal = np.einsum("nii->ni", stencil[:, :, 0])
+            stencil = stencil[1 : rows + 1, 1:-1, :, : len(UPPER)]
             for shift in 10.0 ** np.arange(-12, 1):
                 if self._factors[index].factor(stencil):
                     return
-                diagonal += shift * diagonal.max(axis=0)
+                stencil = stencil.copy()
+                diagonal = np.einsum("kirr->kir", stencil[:, :, :, 0])
+                diagonal += shift * diagonal.max(axis=(0, 1))
             self._factors[index].values[:] = np.nan
 
     def release(self) -> None:
