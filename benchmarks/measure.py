@@ -3,10 +3,7 @@
 measure.py WHAT DATA CELLS [SETTING=VALUE ...]
 """
 
-import cProfile
 import json
-import pstats
-import re
 import resource
 import sys
 from ast import literal_eval
@@ -111,28 +108,10 @@ def lbfgsb(functional, control, path):
     return {"ratio": (perf_counter() - start) / mine["seconds"], "steps": steps, "J": value / mine["J"]}
 
 
-def profile(case, path):
-    """The share of the time outside factorisations, PETSc's own code and the numba kernels. NumPy counts as outside."""
-    data, profiler = rt.load_data(path), cProfile.Profile()
-    rt.reconstruct(
-        replace(case, solver=replace(case.solver, max_iterations=1, second_stage="never", diagnostics=False)), data
-    )
-    profiler.runcall(rt.reconstruct, case, data)
-    stats, inside = pstats.Stats(profiler), 0.0
-    for (file, _, name), (_, _, own, total, _) in stats.stats.items():
-        if (Path(file).name, name) == ("cholesky.py", "factor") or name in ("cho_factor", "cho_solve"):
-            inside += total
-        elif re.search(r"/(rays|blocks)\.py", file) or name == "_solve" or "of 'petsc4py" in name:
-            inside += own
-    return {"outside": 1 - inside / stats.total_tt}
-
-
 if __name__ == "__main__":
     what, path, cells, *given = sys.argv[1:]
     settings = {name: literal_eval(value) for name, value in (word.split("=") for word in given)}
-    measures = {f.__name__: f for f in (simulate, whole, profile)} | {
-        f.__name__: minimising(f) for f in (ours, banded, lbfgsb)
-    }
+    measures = {f.__name__: f for f in (simulate, whole)} | {f.__name__: minimising(f) for f in (ours, banded, lbfgsb)}
     figures = measures[what](case_for(literal_eval(cells), **settings), path)
     if WORLD.rank == 0:
         print(json.dumps(figures))

@@ -4,9 +4,11 @@
 """
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 from time import perf_counter
 
@@ -14,10 +16,19 @@ from rtepetsc.runtime import launcher
 
 HERE = Path(__file__).resolve().parent
 FIRST_STAGE = "second_stage='never'", "diagnostics=False"
+LIBRARIES = {
+    "waiting": r"mca_|libmpi|open-pal",
+    "BLAS": r"blas|lapack",
+    "PETSc": r"libpetsc",
+    "numba kernels": r"\[JIT\]",
+    "libc and the system": r"libc\.|libm\.|\[kernel",
+    "NumPy": r"_multiarray",
+    "Python and the rest": r".",
+}
 
 
-def launch(ranks, *arguments):
-    command = [*launcher.chosen(), "-n", str(ranks), sys.executable, *map(str, arguments)]
+def launch(ranks, *arguments, under=()):
+    command = [*under, *launcher.chosen(), "-n", str(ranks), sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=launcher.environment(ranks), stdout=subprocess.PIPE, check=True).stdout
 
 
@@ -28,8 +39,8 @@ def data_file(cells):
     return path
 
 
-def measure(what, ranks, cells, *settings):
-    return json.loads(launch(ranks, HERE / "measure.py", what, data_file(cells), cells, *settings))
+def measure(what, ranks, cells, *settings, under=()):
+    return json.loads(launch(ranks, HERE / "measure.py", what, data_file(cells), cells, *settings, under=under))
 
 
 def first_stage_seconds(summary):
@@ -72,8 +83,14 @@ def ranks():
 
 
 def profile():
-    for title, settings in (("first stage", FIRST_STAGE), ("both stages", ())):
-        print(f"40^3, {title}: {measure('profile', 2, (40,) * 3, *settings)['outside']:.0%} outside compiled code")
+    """Samples the ranks with Linux's perf, and sorts the samples by library. Waiting for messages is left out."""
+    samples, shares = Path(folder, "perf.data"), Counter()
+    measure("whole", 2, (40,) * 3, under=("perf", "record", "-q", "-F", "200", "-e", "cpu-clock", "-o", samples))
+    report = subprocess.check_output(["perf", "report", "-i", samples, "--sort", "dso", "--stdio"], text=True)
+    for share, library in re.findall(r"^ +([\d.]+)% +(.+)", report, re.MULTILINE):
+        shares[next(name for name, pattern in LIBRARIES.items() if re.search(pattern, library))] += float(share)
+    del shares["waiting"]
+    print("40^3:", ", ".join(f"{name} {share / shares.total():.0%}" for name, share in shares.most_common()))
 
 
 def growth():
@@ -100,6 +117,7 @@ def large():
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
+        measure("whole", 2, (12,) * 3)  # compiles the kernels
         studies = {study.__name__: study for study in (scipy, lbfgsb, ranks, profile, growth, many, large)}
         for name in sys.argv[1:] or studies:
             studies[name]()

@@ -1,5 +1,6 @@
 """Quadrature rules along the line of sources."""
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from .geometry import Array
 
 Rule = tuple[Array, Array]
 """Nodes and weights."""
+_legendre = cache(leggauss)
 
 
 def gauss(d: float, count: int, split: float = np.inf) -> Rule:
@@ -19,7 +21,7 @@ def gauss(d: float, count: int, split: float = np.inf) -> Rule:
     ends = [-d, -split, split, d] if split < d else [-d, d]
     nodes, weights = [], []
     for lo, hi in pairwise(ends):
-        x, w = leggauss(max(2, round(count * (hi - lo) / (2 * d))))
+        x, w = _legendre(max(2, round(count * (hi - lo) / (2 * d))))
         nodes.append((lo + hi) / 2 + (hi - lo) / 2 * x)
         weights.append((hi - lo) / 2 * w)
     return np.concatenate(nodes), np.concatenate(weights)

@@ -3,6 +3,8 @@
 A matrix is held as its upper triangle, by rows. LAPACK sees the lower one, by columns.
 """
 
+from typing import Any
+
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import njit, types
@@ -14,7 +16,7 @@ WIDTH = 32
 """The most pivots that are eliminated together."""
 
 
-def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
+def _routine(library: str, name: str, arguments: int) -> Any:
     """A routine that is linked by name, since numba cannot cache code that holds an address."""
     add_symbol(f"rtepetsc_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
     return types.ExternalFunction(f"rtepetsc_{name}", types.void(*[types.voidptr] * arguments))

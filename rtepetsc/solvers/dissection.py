@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Index = NDArray[np.int64]
 
-LEAF = 6
+LEAF = 4
 """Patches of at most this many nodes are not cut again."""
 UPPER = np.array([(0, 0), (0, 1), (1, -1), (1, 0), (1, 1)])
 """The steps (row, column) from a node to itself and to the neighbours that follow it."""

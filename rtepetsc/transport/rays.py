@@ -87,26 +87,46 @@ def advance(
 
     u, length: (directions, rays, lanes). a, mu_s: (cells, lanes). source: (directions, cells, lanes).
     """
-    n, lanes = a.shape
-    depth, sigma = np.empty(lanes), np.empty(lanes)
+    if a.shape[1] == 1:  # a constant count frees the loops over lanes of their overhead
+        _advance(u, length, a, mu_s, source, alphas, firsts, s0, s1, 1)
+    else:
+        _advance(u, length, a, mu_s, source, alphas, firsts, s0, s1, a.shape[1])
+
+
+@inline
+def _advance(
+    u: Array,
+    length: Array,
+    a: Array,
+    mu_s: Array,
+    source: Array,
+    alphas: Array,
+    firsts: Array,
+    s0: float,
+    s1: float,
+    lanes: int,
+) -> None:
+    n, depth, gained = len(a), np.empty(u.shape[1] * lanes), np.empty(u.shape[1] * lanes)
     for d, alpha in enumerate(alphas):
         start, stop = live_rays(n, alpha, firsts[d], s0, s1)
         for j in range(start, stop):
             lo, hi, extent = segment(n, alpha, firsts[d] + j, s0, s1)
-            i0, i1 = cell_of(n, lo), cell_of(n, hi)
-            part = max(overlap(i0, i0, i1, lo, hi), 0.0) / extent
-            for p in range(lanes):
-                depth[p], sigma[p] = part * a[i0, p], part * mu_s[i0, p]
+            i0, i1, at, scale = cell_of(n, lo), cell_of(n, hi), np.uint64((j - start) * lanes), 1 / extent
+            part = max(overlap(i0, i0, i1, lo, hi), 0.0) * scale
+            for p in range(np.uint64(lanes)):
+                depth[at + p], gained[at + p] = part * a[i0, p], part * mu_s[i0, p]
             for i in range(i0 + 1, i1 + 1):
-                part = overlap(i, i0, i1, lo, hi) / extent
-                for p in range(lanes):
-                    depth[p] += part * a[i, p]
-                    sigma[p] += part * mu_s[i, p]
+                part = overlap(i, i0, i1, lo, hi) * scale
+                for p in range(np.uint64(lanes)):
+                    depth[at + p] += part * a[i, p]
+                    gained[at + p] += part * mu_s[i, p]
             i, f = between_centres(n, (lo + hi) / 2)
-            for p in range(lanes):
-                t = decay(depth[p] * length[d, j, p] / 2)
-                gained = sigma[p] * length[d, j, p] * ((1 - f) * source[d, i, p] + f * source[d, i + 1, p])
-                u[d, j, p] = t * (t * u[d, j, p] + gained)
+            for p in range(np.uint64(lanes)):
+                gained[at + p] *= (1 - f) * source[d, i, p] + f * source[d, i + 1, p]
+        values, path = u[d, start:stop].reshape(-1), length[d, start:stop].reshape(-1)
+        for k in range(len(values)):  # a loop of its own, so that it vectorises over the rays too
+            t = decay(depth[k] * path[k] / 2)
+            values[k] = t * (t * values[k] + path[k] * gained[k])
 
 
 @kernel
@@ -121,6 +141,22 @@ def sample(u: Array, x: Array, alphas: Array, firsts: Array, s: float) -> Array:
             for p in range(u.shape[2]):
                 values[d, i, p] = (1 - f) * u[d, j, p] + f * u[d, j + 1, p]
     return values
+
+
+@kernel
+def sampling(x: Array, alphas: Array, firsts: Array, s: float, rays: Array, factor: Array, targets: Array) -> Array:
+    """The table for `blend` that sets the `targets` (directions, points) to `sample` times a factor.
+
+    `rays` holds the flat index of each direction's first ray.
+    """
+    links = np.zeros((len(alphas), len(x), 5))
+    for d, alpha in enumerate(alphas):
+        for i in range(len(x)):
+            index = ray_index(x[i], alpha, firsts[d], s)
+            j, link = int(index), links[d, i]
+            link[0], link[1] = targets[d, i], rays[d] + j
+            link[3], link[4] = factor[d, i] * (1 - (index - j)), factor[d, i] * (index - j)
+    return links.reshape(-1, 5)
 
 
 @kernel

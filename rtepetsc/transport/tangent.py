@@ -61,10 +61,8 @@ class Tangent:
     def _links(self, directions: slice, x: Array, height: float, factor: Array, targets: Array) -> Array:
         """The table for `rays.blend` that samples the rays as `rays.sample` does, times a factor."""
         sweep = self.sweep
-        alphas, which = sweep.alphas[directions, None], np.arange(len(sweep.alphas))[directions, None]
-        j, f = np.divmod(alphas + (x - alphas) / height - sweep.firsts[directions, None], 1)
-        columns = targets, which * sweep.length.shape[1] + j, 0 * f, factor * (1 - f), factor * f
-        return np.stack(columns, axis=-1).reshape(-1, 5)
+        starts = np.arange(len(sweep.alphas))[directions] * sweep.length.shape[1]
+        return rays.sampling(x, sweep.alphas[directions], sweep.firsts[directions], height, starts, factor, targets)
 
     def _linear_read(self, step: Step) -> Array:
         sweep, count = self.sweep, len(self.sweep.sources)
