@@ -57,9 +57,9 @@ class Choices:
         if nx * ny > FIT_CELLS:
             self.choose("second_stage", "never", f"a plane has over {FIT_CELLS} cells")
         self.choose("second_stage", "auto", "preset")
-        across = 200 if flat else 100
-        cuts = max(cuts for cuts in (1, 2, 4) if cuts == 1 or cuts * nx <= across)
-        self.choose("fit_cuts", cuts, f"the most that leave {across} cells or fewer across")
+        widest = {4: 50, 2: 100} if flat else {4: 25, 2: 64}
+        cuts = max((cuts for cuts, cells in widest.items() if nx <= cells), default=1)
+        self.choose("fit_cuts", cuts, f"the most that are worth their time at {nx} cells across")
 
     def __getitem__(self, name: str) -> Any:
         return self.values.get(name)

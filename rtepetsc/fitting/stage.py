@@ -25,6 +25,9 @@ FLOOR = 2e-5
 """The error in ln u of the forward model itself."""
 LADDER = (1, 2, 2, 2, 4, 4, 4)
 """Into how many parts each round cuts the cells across."""
+CELLS = 40
+"""With more cells than this along the sides of a plane, the prior's price rises in proportion. Neighbouring readings
+share the model's own error, so that more of them are not as much more evidence as they would be against noise."""
 
 
 def planes_of(choices: Choices, readings: Readings, comm: MPI.Comm) -> dict[int, Plane]:
@@ -86,9 +89,10 @@ class Fit:
         typical = _typical(sizes, sizes, self.comm) or 2 * peak
         typical = max(typical, 0.2 * peak)
         sigma = max(sigma, choices["white_noise"])
-        variation = (choices["fit_variation"] or 0) * domain.depth or PRICE / typical
-        self.report |= {"error": sigma, "variation": variation / domain.depth}
         clean = 1 - (choices["white_noise"] / sigma) ** 2
+        price = PRICE * (1 + clean * max(float(np.mean(choices.fan.cells)) / CELLS - 1, 0))
+        variation = (choices["fit_variation"] or 0) * domain.depth or price / typical
+        self.report |= {"error": sigma, "variation": variation / domain.depth}
         return Weights(sigma, clean, choices.gain_size, variation, peak, choices.bounds, hold_out)
 
     def _round(self, images: Images) -> Images:
