@@ -66,7 +66,7 @@ class Model:
 
         Labels should rise with the row: a sweep starts at the lowest cell of its batch.
         """
-        count, labels = labels.max() + 1, self._spread(labels)
+        count, labels = int(labels.max()) + 1, self._spread(labels)
         columns = np.empty((len(self.places), len(self._sweep.sources), count))
         for start in range(0, count, LANES):
             lanes = min(LANES, count - start)

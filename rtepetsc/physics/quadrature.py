@@ -42,4 +42,4 @@ def spectral_derivative(nodes: Array) -> Array:
 
 def difference_derivative(nodes: Array) -> Array:
     """The matrix of second-order finite differences."""
-    return np.gradient(np.eye(len(nodes)), nodes, axis=0, edge_order=2)
+    return np.asarray(np.gradient(np.eye(len(nodes)), nodes, axis=0, edge_order=2))

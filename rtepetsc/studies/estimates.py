@@ -39,7 +39,7 @@ def carleman_constant(weight: float, modes: int, distance: float, cells: tuple[i
     """
     grid, (nx, ny) = Grid(Domain(y=(distance, distance + 1)), cells), cells
     across, up = leading_matrices(lattice([grid.edges[0][1:-1], grid.centres[1]]).reshape(-1, 2), modes)
-    coupling = sp.block_diag(list(np.linalg.solve(up, across)), format="csr")
+    coupling = sp.block_diag(list(map(sp.coo_array, np.linalg.solve(up, across))), format="csr")
 
     def tensor(x: sp.sparray, y: sp.sparray) -> sp.sparray:
         return sp.kron(sp.kron(x, y), sp.eye_array(modes), format="csr")
