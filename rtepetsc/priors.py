@@ -17,6 +17,8 @@ from .physics.geometry import Array
 
 ACROSS = 0.25
 """The weight of differences between planes. It is low, since each plane has data of its own."""
+OFFSETS = np.array([(0, 0), (0, -1), (-1, 0)])
+"""The steps (row, column) from a cell to itself and to its left and lower neighbours."""
 
 
 class Neighbour(NamedTuple):
@@ -31,14 +33,14 @@ class Prior:
     """The cost summed over the inner entries of a ghosted image (rows, columns), by backward differences.
 
     `variation` may vary over those entries. The cost of a difference to a neighbour is counted in full. `cells`
-    has a column for each of them: its place in the flattened image, and those of its left and lower neighbours.
+    has a column for each of them: the places in the flattened image that lie at OFFSETS from it.
     """
 
     def __init__(
         self, shape: tuple[int, ...], spacing: Array, variation: Array | float, smoothing: float, rounding: float = 1.0
     ) -> None:
         own = np.arange(shape[0] * shape[1]).reshape(shape)[1:-1, 1:-1].ravel()
-        self.cells: NDArray[np.int64] = own - np.array([[0], [1], [shape[1]]])
+        self.cells: NDArray[np.int64] = own + (OFFSETS @ (shape[1], 1))[:, None]
         self._steps = spacing[[0, -1], None]
         self.variation, self.smoothing, self.rounding = np.ravel(variation), smoothing, rounding
         self._last: tuple[Array, Array] | None = None

@@ -16,7 +16,7 @@ from ..readings import Readings
 from .edges import reweighted
 from .misfit import Whitening, held_out
 from .model import Model
-from .patches import Patches, ghosted
+from .patches import Patches
 from .step import Step
 
 SUPPORT = 0.04
@@ -92,7 +92,7 @@ class Plane:
         del jacobian
         prior, mass = reweighted(image, self.spacing(image), weights.variation, weights.peak)
         slope = patches.sums(model.gradient(slope) + mass * weights.clean * (weights.bounds[0] == 0))
-        step = Step(patches.means(image), slope, normal, prior, ghosted(patches.labels + 1) - 1)
+        step = Step(patches.means(image), slope, normal, prior, patches)
         values, iterations = step.solve(weights.bounds, weights.peak)
         change = patches.image(values) - image
         for length in 0.5 ** np.arange(6):

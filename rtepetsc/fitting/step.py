@@ -7,7 +7,6 @@ cells in and near the absorbers are unknowns of their own.
 from contextlib import ExitStack
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
@@ -15,6 +14,7 @@ from ..physics.geometry import Array
 from ..priors import Prior
 from ..solvers.options import TAO_REASONS, defaults
 from .interior import approach
+from .patches import Patches, ghosted
 
 PREFIX = "fit_"
 APPROACH, TOLERANCE = 2e-5, 2e-5
@@ -37,33 +37,32 @@ class _Dense:
 
 
 class Step:
-    """Minimises slope . d + d . normal d / 2 + prior(image of x), where d = x - start.
+    """Minimises slope . d + d . normal d / 2 + prior(image of x) over the patches' values x, where d = x - start."""
 
-    `labels` names the unknown that fills each entry of the prior's ghosted image, or is -1 where that is zero.
-    """
-
-    def __init__(self, start: Array, slope: Array, normal: Array, prior: Prior, labels: NDArray[np.int64]) -> None:
-        self.start, self.slope, self.normal, self.prior, self.labels = start, slope, normal, prior, labels
-        rows, columns = np.broadcast_arrays(labels.ravel()[prior.cells][:, None], labels.ravel()[prior.cells])
+    def __init__(self, start: Array, slope: Array, normal: Array, prior: Prior, patches: Patches) -> None:
+        self.start, self.slope, self.normal, self.prior, self.patches = start, slope, normal, prior, patches
+        labels = ghosted(patches.labels + 1).ravel()[prior.cells] - 1
+        rows, columns = np.broadcast_arrays(labels[:, None], labels)
         self._kept = (rows >= 0) & (columns >= 0)
-        self._places, self._sums = np.unique((rows * len(start) + columns)[self._kept], return_inverse=True)
+        places, self._sums = np.unique((rows * len(start) + columns)[self._kept], return_inverse=True)
+        self._places = np.divmod(places, len(start))
         self._dense = _Dense()
 
     def _image(self, x: Array) -> Array:
-        return np.append(x, 0.0)[self.labels]
+        return ghosted(self.patches.image(x))
 
     def _cost(self, x: Array) -> tuple[float, Array]:
         """The cost and its gradient."""
         change = x - self.start
         bend = self.normal @ change
         cost, _, push = self.prior.cost(self._image(x))
-        push = np.bincount(self.labels.ravel() + 1, push.ravel())[1:]
+        push = self.patches.sums(push[1:-2, 1:-2])
         return float(change @ (self.slope + bend / 2)) + cost, self.slope + bend + push
 
     def _hessian(self, x: Array, dense: Array) -> Array:
         dense.T[...] = self.normal
         blocks = self.prior.hessian(self._image(x))[0]
-        dense[np.divmod(self._places, len(x))] += np.bincount(self._sums, blocks[self._kept])
+        dense[self._places] += np.bincount(self._sums, blocks[self._kept])
         diagonal = np.einsum("ii->i", dense)
         diagonal += 1e-13 * diagonal.max()
         return dense

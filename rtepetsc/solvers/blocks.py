@@ -46,11 +46,8 @@ def add_products(
         for pair in range(len(pairs)):
             i, j, plane, row, column, step = pairs[pair]
             target = stencil[plane, row + n // columns, column + n % columns]
-            top, left, place = (
-                np.uint64(i * block),
-                np.uint64(j * block),
-                np.uint64(step),
-            )  # unsigned indices are faster
+            # Unsigned indices are faster.
+            top, left, place = np.uint64(i * block), np.uint64(j * block), np.uint64(step)
             for r in range(np.uint64(block)):
                 for c in range(np.uint64(block)):
                     target[r, place, c] += product[top + r, left + c]

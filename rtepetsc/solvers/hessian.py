@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..physics.geometry import Array
+from ..priors import OFFSETS
 from .blocks import add_products
 from .dissection import UPPER
 from .functional import Functional
@@ -130,8 +131,8 @@ class Hessian:
         prior = functional.priors[index]
         blocks, links = prior.hessian(image, neighbours, 1.0 if kind == "newton" else 0.8)
         (k, i), movable = np.divmod(prior.cells, image.shape[1]), free.ravel()[prior.cells]
-        for (one, here), (other, there) in product(enumerate([(0, 0), (0, -1), (-1, 0)]), repeat=2):
-            if (step := self._steps.get((0, there[0] - here[0], there[1] - here[1]))) is not None:
+        for (one, here), (other, there) in product(enumerate(OFFSETS), repeat=2):
+            if (step := self._steps.get((0, *(there - here)))) is not None:
                 entries[k[one], i[one], step] += volume * blocks[one, other] * (movable[one] & movable[other])
         inner = (slice(1, -1),) * 2
         entries[inner][..., 0] += 2 * volume * functional.recipe.wall * (functional.excess(image[inner]) != 0)

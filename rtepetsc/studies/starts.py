@@ -9,6 +9,7 @@ from ..physics.geometry import Array
 from ..progress import Progress
 from ..solvers.minimise import minimise
 from ..timing import Clock
+from ..transport.radiance import coarsened
 from .common import ALONE, functional_of, prepared, with_solver
 
 SIZES = np.logspace(-2, 1, 50)
@@ -47,4 +48,4 @@ def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, 
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
     fit = Fit(choices, planes_of(choices, readings, ALONE), Progress(ALONE, None, {}))
     image = fit.run({0: start}, {0: start})[0]
-    return image.reshape(*start.shape, -1).mean(axis=-1), fit.report["rounds"]
+    return coarsened(image, 1, image.shape[1] // start.shape[1]), fit.report["rounds"]
