@@ -11,8 +11,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator, cg
 
-from rtepetsc.solvers.line_search import MEMORY
-from rtepetsc.solvers.sites import State
+from rtepetsc.convexification.line_search import MEMORY
+from rtepetsc.convexification.sites import State
 
 
 def objective(functional):

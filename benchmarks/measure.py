@@ -22,13 +22,13 @@ limit_threads()
 import baselines  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
-from rtepetsc.choices import Choices  # noqa: E402
-from rtepetsc.first_stage import functional_for  # noqa: E402
-from rtepetsc.readings import Readings  # noqa: E402
+from rtepetsc.convexification.choices import Choices  # noqa: E402
+from rtepetsc.convexification.minimise import minimise  # noqa: E402
+from rtepetsc.convexification.stage import functional_for  # noqa: E402
+from rtepetsc.measurement.readings import Readings  # noqa: E402
+from rtepetsc.numerics.dissection import dissect  # noqa: E402
+from rtepetsc.runtime.timing import Clock  # noqa: E402
 from rtepetsc.scoring import scored  # noqa: E402
-from rtepetsc.solvers.dissection import dissect  # noqa: E402
-from rtepetsc.solvers.minimise import minimise  # noqa: E402
-from rtepetsc.timing import Clock  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"

@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any
 from .runtime import borrow as _borrow
 
 if TYPE_CHECKING:
-    from .case import Case
-    from .data import Data
     from .errors import InputError
     from .estimation import estimate
-    from .inputs.case_file import load_case
-    from .inputs.data_file import load_data, save_data
-    from .output.vtk_files import Series
-    from .physics.geometry import Domain
-    from .physics.noise import Noise
-    from .physics.scattering import Scattering
-    from .physics.shapes import ArrayField, Ball, Block, Bump, Letter, Overlay
-    from .physics.sources import Sources
+    from .experiment.case import Case
+    from .experiment.geometry import Domain
+    from .experiment.noise import Noise
+    from .experiment.scattering import Scattering
+    from .experiment.settings import Settings
+    from .experiment.shapes import ArrayField, Ball, Block, Bump, Letter, Overlay
+    from .experiment.sources import Sources
+    from .io.cases.case_file import load_case
+    from .io.data.data_file import load_data, save_data
+    from .io.results.vtk_files import Series
+    from .measurement.data import Data
     from .reconstruction import reconstruct, run
     from .result import Result, load_result
-    from .settings import Settings
     from .simulation import simulate
 
 __version__ = "0.1.0"
@@ -35,21 +35,21 @@ __all__ = [
 ]  # fmt: skip
 
 _SERIAL = {
-    "case": ("Case",),
-    "data": ("Data",),
+    "experiment.case": ("Case",),
+    "measurement.data": ("Data",),
     "errors": ("InputError",),
-    "inputs.case_file": ("load_case",),
-    "inputs.data_file": ("load_data", "save_data"),
-    "physics.geometry": ("Domain",),
-    "physics.noise": ("Noise",),
-    "physics.scattering": ("Scattering",),
-    "physics.shapes": ("ArrayField", "Ball", "Block", "Bump", "Letter", "Overlay"),
-    "physics.sources": ("Sources",),
-    "settings": ("Settings",),
+    "io.cases.case_file": ("load_case",),
+    "io.data.data_file": ("load_data", "save_data"),
+    "experiment.geometry": ("Domain",),
+    "experiment.noise": ("Noise",),
+    "experiment.scattering": ("Scattering",),
+    "experiment.shapes": ("ArrayField", "Ball", "Block", "Bump", "Letter", "Overlay"),
+    "experiment.sources": ("Sources",),
+    "experiment.settings": ("Settings",),
 }
 _PARALLEL = {
     "estimation": ("estimate",),
-    "output.vtk_files": ("Series",),
+    "io.results.vtk_files": ("Series",),
     "reconstruction": ("reconstruct", "run"),
     "result": ("Result", "load_result"),
     "simulation": ("simulate",),

@@ -9,13 +9,13 @@ import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .case import Case
-from .choices import Choices
+from .convexification.choices import Choices
+from .convexification.layout import useful_ranks
 from .errors import require
+from .experiment.case import Case
 from .fitting.patches import BUDGET
-from .parallel import agreed
-from .solvers.dissection import factor_entries
-from .solvers.layout import useful_ranks
+from .numerics.dissection import factor_entries
+from .runtime.parallel import agreed
 
 LIBRARIES = 300e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""

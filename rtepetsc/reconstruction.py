@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .case import Case
-from .checkpoint import Checkpoint, identity
-from .choices import Choices
-from .data import Data
+from .convexification.choices import Choices
+from .convexification.stage import convexify
 from .estimation import require_room
-from .exchange import deal, dealt_planes, slab, to_cells
-from .first_stage import convexify
+from .experiment.case import Case
+from .experiment.fan import Images
+from .experiment.fields import cell_means
+from .experiment.geometry import Array
 from .fitting import trust
 from .fitting.stage import Fit, planes_of
-from .parallel import agreed, say
-from .physics.fan import Images
-from .physics.fields import cell_means
-from .physics.geometry import Array
-from .progress import Frame, Interrupted, Progress
-from .radiance_series import radiance_frames
-from .readings import Readings
+from .io.checkpoint import Checkpoint, identity
+from .measurement.data import Data
+from .measurement.readings import Readings
 from .result import Result
+from .runtime.parallel import agreed, say
+from .runtime.progress import Frame, Interrupted, Progress
 from .scoring import scored
 from .simulation import simulate
+from .transport.exchange import deal, dealt_planes, slab, to_cells
+from .transport.radiance_series import radiance_frames
 
 Folder = str | PathLike[str]
 

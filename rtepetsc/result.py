@@ -11,8 +11,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .errors import require
-from .parallel import agreed, on_root, say, share
-from .physics.geometry import Array, Box, Grid
+from .experiment.geometry import Array, Box, Grid
+from .runtime.parallel import agreed, on_root, say, share
 
 Name = str | PathLike[str]
 
@@ -35,7 +35,7 @@ class Result:
 
         If the writing fails or is killed, an earlier result in the folder stays whole.
         """
-        from .output import saving
+        from .io.results import saving
 
         saving.save(self, Path(folder), overwrite)
         if pictures:
@@ -82,7 +82,7 @@ class Result:
 
     def sample_mesh(self, mesh: Name, out: Name, *, overwrite: bool = False) -> None:
         """Copies a mesh file to `out`, a .vtu or .vtk file, with every field sampled at its nodes."""
-        from .output import meshes
+        from .io.results import meshes
 
         with agreed(self.comm):
             if self.comm.rank == 0:
@@ -104,7 +104,7 @@ class Result:
         self, out: Name | None = None, *, field: str = "mu_a", level: float | None = None, overwrite: bool = False
     ) -> None:
         """Slices and an isosurface at `level`, in a window or in the PNG file `out`. Gathers the field on rank 0."""
-        from .output import scene
+        from .io.results import scene
 
         names = [field, *({f"{field}_true"} & set(self.fields))]
         fields: dict[str, Any] = {name: self.gather(name, root=0) for name in names}
@@ -118,7 +118,7 @@ class Result:
 
 def load_result(folder: Name, *, comm: MPI.Comm | None = None) -> Result:
     """Reads a saved result, a slab along y for each rank, whatever the number of ranks that wrote it."""
-    from .output import saving, vtk_files
+    from .io.results import saving, vtk_files
 
     comm = MPI.COMM_WORLD if comm is None else comm
     summary, grid = on_root(comm, lambda: saving.read_summary(Path(folder)))

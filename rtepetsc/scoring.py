@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from .case import Case
-from .physics.fields import cell_means
-from .physics.geometry import Array
+from .experiment.case import Case
+from .experiment.fields import cell_means
+from .experiment.geometry import Array
 from .result import Result
 
 

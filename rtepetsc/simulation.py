@@ -3,13 +3,13 @@
 import numpy as np
 from mpi4py import MPI
 
-from .case import Case
-from .data import Data
 from .errors import require
-from .parallel import agreed, say
-from .physics.fan import Fan
-from .physics.geometry import Array, Grid
-from .physics.medium import Medium
+from .experiment.case import Case
+from .experiment.fan import Fan
+from .experiment.geometry import Array, Grid
+from .experiment.medium import Medium
+from .measurement.data import Data
+from .runtime.parallel import agreed, say
 from .transport.radiance import batches, log_radiance
 
 TOLERANCE = 1e-3

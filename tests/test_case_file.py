@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from rtepetsc.errors import InputError
-from rtepetsc.inputs.case_file import load_case, starter_case
-from rtepetsc.inputs.tables import Parser
-from rtepetsc.physics.fields import cell_means
-from rtepetsc.physics.geometry import Domain
+from rtepetsc.experiment.fields import cell_means
+from rtepetsc.experiment.geometry import Domain
+from rtepetsc.io.cases.case_file import load_case, starter_case
+from rtepetsc.io.cases.tables import Parser
 
 ROOT = Path(__file__).parents[1]
 GRID = "\n[grid]\ncells = [8, 6]\n"

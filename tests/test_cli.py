@@ -48,7 +48,7 @@ def solver(monkeypatch):
     mock = Solver()
     for name in ("run", "reconstruct"):
         monkeypatch.setitem(vars(rtepetsc), name, mock)
-    monkeypatch.setattr("rtepetsc.output.saving.draw", lambda *_: None)
+    monkeypatch.setattr("rtepetsc.io.results.saving.draw", lambda *_: None)
     return mock
 
 

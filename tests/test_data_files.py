@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from rtepetsc.data import Data
 from rtepetsc.errors import InputError
-from rtepetsc.inputs.data_file import load_data, save_data
+from rtepetsc.io.data.data_file import load_data, save_data
+from rtepetsc.measurement.data import Data
 
 ARRAYS = {
     "points": np.array([[-0.5, 1.25], [0.125, 2.0], [0.5, 1.375]]),

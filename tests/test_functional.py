@@ -11,11 +11,11 @@ from petsc4py import PETSc
 
 from rtepetsc import Ball, Bump, Case, Domain, Scattering, Settings, Sources, simulate
 from rtepetsc.convexification.basis import Basis
+from rtepetsc.convexification.hessian import Hessian
 from rtepetsc.convexification.system import Angles, System
-from rtepetsc.physics.quadrature import gauss, spectral_derivative
-from rtepetsc.solvers.cholesky import PlaneFactor
-from rtepetsc.solvers.dissection import UPPER
-from rtepetsc.solvers.hessian import Hessian
+from rtepetsc.experiment.quadrature import gauss, spectral_derivative
+from rtepetsc.numerics.cholesky import PlaneFactor
+from rtepetsc.numerics.dissection import UPPER
 from rtepetsc.studies.common import functional_of, true_modes
 
 FLAT = Case(cells=(7, 6), sources=Sources(count=13), absorption=Bump((0.1, 1.5), 0.35, 3.0))

@@ -11,8 +11,8 @@ import pyvista
 from PIL import Image
 
 from rtepetsc.errors import InputError
-from rtepetsc.inputs.case_file import load_case
-from rtepetsc.physics.geometry import Domain, Grid, lattice
+from rtepetsc.experiment.geometry import Domain, Grid, lattice
+from rtepetsc.io.cases.case_file import load_case
 
 MESHES = Path(__file__).parents[1] / "meshes"
 RANDOM = np.random.default_rng(0).uniform([-0.5, -0.5, 1], [0.5, 0.5, 2], (20_000, 3))

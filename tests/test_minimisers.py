@@ -8,11 +8,11 @@ import pytest
 from petsc4py import PETSc
 
 import rtepetsc as rt
-from rtepetsc.solvers.control import Control
-from rtepetsc.solvers.minimise import minimise
-from rtepetsc.solvers.options import defaults
+from rtepetsc.convexification.control import Control
+from rtepetsc.convexification.minimise import minimise
+from rtepetsc.numerics.options import defaults
+from rtepetsc.runtime.timing import Clock
 from rtepetsc.studies.common import distance, functional_of, with_solver
-from rtepetsc.timing import Clock
 
 CASES = {
     2: rt.Case(cells=(12, 10), absorption=rt.Ball((0.1, 1.5), 0.2, 4)),

@@ -15,9 +15,9 @@ from PIL import Image
 
 import rtepetsc
 from rtepetsc import Domain, InputError, Result, Series, load_result
-from rtepetsc.output import folders, pictures
-from rtepetsc.output.sections import sections, strongest
-from rtepetsc.physics.geometry import Grid, lattice
+from rtepetsc.experiment.geometry import Grid, lattice
+from rtepetsc.io.results import folders, pictures
+from rtepetsc.io.results.sections import sections, strongest
 
 GRIDS = {2: Grid(Domain(2, 0.7, (1.0, 1.9)), (7, 5)), 3: Grid(Domain(3, 0.7, (1.0, 1.9)), (7, 4, 5))}
 SUMMARY = {

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtepetsc.case import Case
-from rtepetsc.data import Data
 from rtepetsc.errors import InputError
-from rtepetsc.physics.geometry import Domain, Grid
-from rtepetsc.readings import Readings
+from rtepetsc.experiment.case import Case
+from rtepetsc.experiment.geometry import Domain, Grid
+from rtepetsc.measurement.data import Data
+from rtepetsc.measurement.readings import Readings
 
 SOURCES = np.array([-0.5, -0.3, -0.25, 0.0, 0.1, 0.35, 0.5])
 

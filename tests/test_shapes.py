@@ -5,9 +5,9 @@ import pytest
 from scipy.ndimage import distance_transform_edt, label
 
 from rtepetsc.errors import InputError
-from rtepetsc.physics.fields import cell_means
-from rtepetsc.physics.geometry import Domain, Grid, lattice
-from rtepetsc.physics.shapes import ArrayField, Ball, Block, Bump, Letter, Overlay
+from rtepetsc.experiment.fields import cell_means
+from rtepetsc.experiment.geometry import Domain, Grid, lattice
+from rtepetsc.experiment.shapes import ArrayField, Ball, Block, Bump, Letter, Overlay
 
 SQUARE = lattice(Grid(Domain(), (200, 200)).centres)
 

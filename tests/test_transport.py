@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from rtepetsc import Ball, Bump, Case, Domain, InputError, Noise, Scattering, Sources, simulate
+from rtepetsc.experiment.fan import Fan
+from rtepetsc.experiment.medium import Medium
 from rtepetsc.fitting.model import Model
-from rtepetsc.physics.fan import Fan
-from rtepetsc.physics.medium import Medium
 from rtepetsc.transport.sweep import Sweep
 from rtepetsc.transport.tangent import rim_places, rim_values
 

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from PIL import Image
 
 from rtepetsc import Ball, Domain, InputError, Result, load_result
-from rtepetsc.output import scene
-from rtepetsc.physics.fields import cell_means
-from rtepetsc.physics.geometry import Grid
+from rtepetsc.experiment.fields import cell_means
+from rtepetsc.experiment.geometry import Grid
+from rtepetsc.io.results import scene
 
 
 @pytest.fixture(scope="module")

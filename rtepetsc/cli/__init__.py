@@ -54,7 +54,7 @@ def _dispatch(words: list[str], options: list[str], comm: "MPI.Comm") -> int:
         startup.start_petsc(options)
     elif options:
         raise InputError(f"{args.command} takes no PETSc options, such as {options[0]}")
-    from ..parallel import say
+    from ..runtime.parallel import say
     from . import commands
 
     try:

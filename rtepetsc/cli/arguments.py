@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from ..output import SERIES
+from ..io.results import SERIES
 
 _EPILOG = """Words with one dash, such as -snes_monitor, -ksp_type cg or -log_view, go to PETSc.
 Exit status: 0 done, 1 not converged, 2 bad input, 3 interrupted with a checkpoint, 4 any other failure."""

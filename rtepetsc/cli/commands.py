@@ -12,8 +12,8 @@ from mpi4py import MPI
 import rtepetsc as api
 
 from ..errors import require
-from ..output import folders
-from ..parallel import agreed, on_root, say
+from ..io.results import folders
+from ..runtime.parallel import agreed, on_root, say
 
 DONE, NOT_CONVERGED, INTERRUPTED, UNFIT = 0, 1, 3, 4
 
@@ -36,7 +36,7 @@ def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def simulate(args: Namespace, comm: MPI.Comm) -> int:
-    from ..inputs.data_file import data_suffix
+    from ..io.data.data_file import data_suffix
 
     with agreed(comm):
         case = api.load_case(args.case)
@@ -61,7 +61,7 @@ def theory(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def view(args: Namespace, comm: MPI.Comm) -> int:
-    from ..output import scene
+    from ..io.results import scene
 
     def show() -> Path | None:
         out = args.out or (None if scene.has_display() else args.result / "view.png")
@@ -83,7 +83,7 @@ def sample(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def init(args: Namespace, comm: MPI.Comm) -> int:
-    from ..inputs.starter import starter_case
+    from ..io.cases.starter import starter_case
 
     on_root(comm, partial(folders.claim_file, args.case, args.overwrite))
     with _writing(args.case):
@@ -107,7 +107,7 @@ def doctor(args: Namespace, comm: MPI.Comm) -> int:
 
 def _solve(args: Namespace, comm: MPI.Comm, case: "api.Case", solver: Callable[..., "api.Result"]) -> int:
     if args.dry_run:
-        from ..output.saving import json_text
+        from ..io.results.saving import json_text
 
         figures = api.estimate(case, comm.size)
         if comm.rank == 0:

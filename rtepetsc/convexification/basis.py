@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ..physics.geometry import Array
-from ..physics.quadrature import gauss, spectral_derivative
+from ..experiment.geometry import Array
+from ..experiment.quadrature import gauss, spectral_derivative
 
 
 class Basis:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..physics.fields import Field
+from ..experiment.fields import Field
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 Offset = tuple[int, int, int]
 """A step between nodes: (plane, row, column), which is (x2, y, x1)."""

@@ -18,9 +18,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..physics.geometry import Array
-from ..physics.quadrature import Rule
-from ..physics.scattering import Scattering
+from ..experiment.geometry import Array
+from ..experiment.quadrature import Rule
+from ..experiment.scattering import Scattering
 from .basis import Basis
 
 

@@ -7,8 +7,8 @@ and mass cost more where the image is faint. The discount ends at half the typic
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ..physics.geometry import Array
-from ..priors import Prior
+from ..convexification.priors import Prior
+from ..experiment.geometry import Array
 from .patches import ghosted
 
 PRICE = 400.0

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 STEPS = 60
 

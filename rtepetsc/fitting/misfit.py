@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 FOLDS = 8
 """One reading in so many is held out of the fit, to measure the misfit honestly."""

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from ..physics.fan import Fan
-from ..physics.geometry import Array
-from ..physics.medium import Medium
+from ..experiment.fan import Fan
+from ..experiment.geometry import Array
+from ..experiment.medium import Medium
 from ..transport.radiance import coarsened
 from ..transport.sweep import Sweep
 from ..transport.tangent import Tangent, rim_places, rim_values

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 BLOCKS = 14
 """About so many blocks span a full plane each way."""

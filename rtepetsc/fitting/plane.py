@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.fan import Fan
-from ..physics.fields import Field
-from ..physics.geometry import Array
-from ..physics.medium import Medium
-from ..readings import Readings
+from ..experiment.fan import Fan
+from ..experiment.fields import Field
+from ..experiment.geometry import Array
+from ..experiment.medium import Medium
+from ..measurement.readings import Readings
 from .edges import reweighted
 from .misfit import Whitening, held_out
 from .model import Model

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..choices import Choices
-from ..exchange import dealt_planes
-from ..parallel import say
-from ..physics.fan import Images
-from ..progress import Progress
-from ..readings import Readings
-from ..solvers.boundary import node_points, rim
+from ..convexification.boundary import node_points, rim
+from ..convexification.choices import Choices
+from ..experiment.fan import Images
+from ..measurement.readings import Readings
+from ..runtime.parallel import say
+from ..runtime.progress import Progress
+from ..transport.exchange import dealt_planes
 from .edges import PRICE, total_variation
 from .misfit import held_out, without_gains
 from .plane import Plane, Weights

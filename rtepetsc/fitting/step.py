@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
-from ..physics.geometry import Array
-from ..priors import Prior
-from ..solvers.options import TAO_REASONS, defaults
+from ..convexification.priors import Prior
+from ..experiment.geometry import Array
+from ..numerics.options import TAO_REASONS, defaults
 from .interior import approach
 from .patches import Patches, ghosted
 

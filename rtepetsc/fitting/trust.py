@@ -7,11 +7,11 @@ from mpi4py import MPI
 from scipy.linalg import solve
 from scipy.ndimage import zoom
 
-from ..choices import Choices
-from ..parallel import say
-from ..physics.fan import Fan, Images
-from ..physics.geometry import Array, Grid
-from ..progress import Progress
+from ..convexification.choices import Choices
+from ..experiment.fan import Fan, Images
+from ..experiment.geometry import Array, Grid
+from ..runtime.parallel import say
+from ..runtime.progress import Progress
 from .edges import PRICE
 from .misfit import Whitening, without_gains
 from .model import Model

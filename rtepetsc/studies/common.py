@@ -10,23 +10,23 @@ from typing import Any, Literal
 import numpy as np
 from mpi4py import MPI
 
-from ..case import Case
-from ..choices import Choices
 from ..convexification.basis import Basis
-from ..data import Data
-from ..first_stage import functional_for
-from ..output.folders import write_text
-from ..output.saving import json_text
-from ..parallel import say
-from ..physics.fan import Fan
-from ..physics.fields import cell_means
-from ..physics.geometry import Array
-from ..physics.medium import Medium
-from ..physics.quadrature import gauss
-from ..physics.shapes import Letter
-from ..readings import Readings
-from ..settings import Settings
-from ..solvers.functional import Functional
+from ..convexification.choices import Choices
+from ..convexification.functional import Functional
+from ..convexification.stage import functional_for
+from ..experiment.case import Case
+from ..experiment.fan import Fan
+from ..experiment.fields import cell_means
+from ..experiment.geometry import Array
+from ..experiment.medium import Medium
+from ..experiment.quadrature import gauss
+from ..experiment.settings import Settings
+from ..experiment.shapes import Letter
+from ..io.results.folders import write_text
+from ..io.results.saving import json_text
+from ..measurement.data import Data
+from ..measurement.readings import Readings
+from ..runtime.parallel import say
 from ..transport.radiance import log_radiance
 
 ALONE = MPI.COMM_SELF

@@ -5,14 +5,14 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
-from ..case import Case
 from ..convexification.basis import Basis
+from ..convexification.hessian import Hessian, Kind
 from ..convexification.system import Angles, System
-from ..data import Data
-from ..physics.geometry import Array, Domain, Grid, lattice
-from ..physics.quadrature import gauss, spectral_derivative
-from ..physics.scattering import Scattering
-from ..solvers.hessian import Hessian, Kind
+from ..experiment.case import Case
+from ..experiment.geometry import Array, Domain, Grid, lattice
+from ..experiment.quadrature import gauss, spectral_derivative
+from ..experiment.scattering import Scattering
+from ..measurement.data import Data
 from .common import functional_of, true_modes, with_solver
 from .starts import random_field
 

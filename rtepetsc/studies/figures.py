@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 Rows = list[dict[str, Any]]
 

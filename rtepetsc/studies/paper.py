@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..case import Case
-from ..data import Data
-from ..parallel import on_root
-from ..physics.geometry import Array
-from ..physics.noise import Noise
-from ..physics.quadrature import trapezoid
+from ..experiment.case import Case
+from ..experiment.geometry import Array
+from ..experiment.noise import Noise
+from ..experiment.quadrature import trapezoid
+from ..measurement.data import Data
 from ..reconstruction import reconstruct
+from ..runtime.parallel import on_root
 from ..scoring import scored
 from ..simulation import simulate
 from . import variants

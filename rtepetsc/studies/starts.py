@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..case import Case
-from ..data import Data
+from ..convexification.minimise import minimise
+from ..experiment.case import Case
+from ..experiment.geometry import Array
 from ..fitting.stage import Fit, planes_of
-from ..physics.geometry import Array
-from ..progress import Progress
-from ..solvers.minimise import minimise
-from ..timing import Clock
+from ..measurement.data import Data
+from ..runtime.progress import Progress
+from ..runtime.timing import Clock
 from ..transport.radiance import coarsened
 from .common import ALONE, functional_of, prepared, with_solver
 

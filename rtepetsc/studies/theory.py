@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..case import Case
-from ..data import Data
-from ..parallel import on_root
-from ..physics.geometry import Array
-from ..physics.noise import Noise
+from ..convexification.minimise import minimise
+from ..experiment.case import Case
+from ..experiment.geometry import Array
+from ..experiment.noise import Noise
+from ..measurement.data import Data
+from ..runtime.parallel import on_root
+from ..runtime.timing import Clock
 from ..simulation import simulate
-from ..solvers.minimise import minimise
-from ..timing import Clock
 from . import estimates, starts
 from .common import distance, functional_of, letter, prepared, spread, truth, with_solver, write_report
 from .figures import Rows, curves

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..case import Case
-from ..data import Data
-from ..physics.geometry import Array
-from ..solvers.control import Control, Outcome
-from ..solvers.minimise import minimise
-from ..timing import Clock
+from ..convexification.control import Control, Outcome
+from ..convexification.minimise import minimise
+from ..experiment.case import Case
+from ..experiment.geometry import Array
+from ..measurement.data import Data
+from ..runtime.timing import Clock
 from .common import distance, functional_of, true_modes, truth, with_solver
 
 STEPS = {"quasi-newton": 2000, "descent": 500, "gauss-newton": 40}

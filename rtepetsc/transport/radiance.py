@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
-from ..physics.fan import Fan
-from ..physics.fields import Field
-from ..physics.geometry import Array
-from ..physics.medium import Medium
+from ..experiment.fan import Fan
+from ..experiment.fields import Field
+from ..experiment.geometry import Array
+from ..experiment.medium import Medium
 from .sweep import Sweep
 
 LANES = 8

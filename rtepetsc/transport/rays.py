@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 
 kernel = njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
 inline = njit(inline="always")

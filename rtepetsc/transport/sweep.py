@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..physics.fan import Fan
-from ..physics.geometry import Array
-from ..physics.medium import Medium
-from ..physics.quadrature import Rule
+from ..experiment.fan import Fan
+from ..experiment.geometry import Array
+from ..experiment.medium import Medium
+from ..experiment.quadrature import Rule
 from . import rays
 
 

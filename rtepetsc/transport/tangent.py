@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.geometry import Array
+from ..experiment.geometry import Array
 from . import rays
 from .sweep import Step, Sweep
 

@@ -1,0 +1,75 @@
+"""How to reconstruct: the [solver] table of a case file. None means "choose from the preset and the data"."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+from ..errors import require
+from .fields import Field
+
+Preset = Literal["default", "paper"]
+Scheme = Literal["box", "central"]
+Optimizer = Literal["gauss-newton", "newton", "quasi-newton", "descent"]
+SecondStage = Literal["auto", "always", "never", "alone"]
+
+_WORDS = {"preset": Preset, "scheme": Scheme, "optimizer": Optimizer, "second_stage": SecondStage}
+_POSITIVE = ("modes", "upper_bound", "stiffness", "max_iterations", "tolerance", "step", "radius", "fit_variation")
+_NOT_NEGATIVE = ("carleman", "smoothing", "variation", "white_noise", "gain_noise", "target")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """docs/solver.md describes each setting."""
+
+    preset: Preset = "default"
+    nonnegative: bool | None = None
+    upper_bound: float | None = None
+    clear: Field | None = None
+    white_noise: float | None = None
+    gain_noise: float | None = None
+
+    modes: int | None = None
+    carleman: float | None = None
+    smoothing: float | None = None
+    variation: float | None = None
+    stiffness: float | Literal["exact"] | None = None
+    scheme: Scheme | None = None
+
+    optimizer: Optimizer | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    target: float | None = None
+    step: float | None = None
+    radius: float | None = None
+
+    second_stage: SecondStage | None = None
+    fit_variation: float | None = None
+    fit_cuts: Literal[1, 2, 4] | None = None
+    diagnostics: bool = True
+
+    def __post_init__(self) -> None:
+        for name, value in self.given().items():
+            if name in _WORDS:
+                words = get_args(_WORDS[name])
+                require(value in words, f"solver.{name} must be one of {', '.join(words)}, not {value!r}")
+            elif name in _POSITIVE and (name, value) != ("stiffness", "exact"):
+                require(_is_number(value) and value > 0, f"solver.{name} must be positive, not {value!r}")
+            elif name in _NOT_NEGATIVE:
+                require(_is_number(value) and value >= 0, f"solver.{name} must be 0 or more, not {value!r}")
+        require(self.fit_cuts in (None, 1, 2, 4), f"solver.fit_cuts must be 1, 2 or 4, not {self.fit_cuts!r}")
+        require((self.modes or 0) <= 40, f"solver.modes must be at most 40, not {self.modes}")
+        require((self.carleman or 0) <= 20, f"solver.carleman must be at most 20, not {self.carleman}")
+        for name in ("step", "radius"):
+            require(
+                getattr(self, name) is None or self.optimizer == "descent", f'solver.{name} needs optimizer = "descent"'
+            )
+
+    def given(self) -> dict[str, Any]:
+        """The settings that are not left to be chosen."""
+        return {
+            entry.name: getattr(self, entry.name) for entry in fields(self) if getattr(self, entry.name) is not None
+        }
+
+
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, str | bool) and math.isfinite(value)

@@ -1,1 +1,0 @@
-"""Case files, data files and the fields that they name."""

@@ -1,0 +1,1 @@
+"""Case files, and the meshes, images and arrays that they name."""

@@ -1,0 +1,122 @@
+"""A solve's state on disk, which any number of ranks can write and any other number can read.
+
+Each rank writes its named arrays into a new folder. Only then is checkpoint.json, which points to that folder,
+replaced by a rename, so a kill or a full disk at any moment leaves the last whole state.
+"""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError, require
+from ..experiment.case import Case
+from ..experiment.fields import evaluate
+from ..experiment.geometry import Array, Grid, lattice
+from ..experiment.quadrature import trapezoid
+from ..measurement.readings import Readings
+from ..runtime.parallel import agreed, on_root
+from .results.folders import write_text
+
+FORMAT_VERSION = 1
+INDEX = "checkpoint.json"
+
+
+def digest(values: Array) -> dict[str, Any]:
+    """A few sums that tell arrays apart, yet agree for arrays that differ by rounding."""
+    flat = np.nan_to_num(values, nan=-1.0).ravel()
+    phase = np.arange(flat.size) * 0.6180339887498949 % 1 * 2 * np.pi
+    return {"shape": list(values.shape), "sums": [float(flat @ (2 + np.sin(k * phase))) for k in (1, 2, 3)]}
+
+
+def identity(case: Case, readings: Readings) -> dict[str, Any]:
+    """All that decides the answer, by name. Limits on the iterations may change, so that a solve can be extended."""
+    domain, scattering, alpha = case.domain, case.scattering, readings.sources
+    x = lattice(Grid(domain, (31,) * domain.dim).centres).reshape(-1, domain.dim)
+    named: dict[str, Any] = {
+        "data": digest(np.column_stack([readings.points, readings.log_radiance])),
+        "reference": None if readings.log_reference is None else digest(readings.log_reference),
+        "sources": digest(np.append(alpha, [case.sources.half_length, case.sources.inflow(domain.dim)])),
+        "domain": [domain.dim, domain.half_width, *domain.y],
+        "grid.cells": [int(n) for n in case.cells],
+        "scattering.mu_s": digest(evaluate(scattering.mu_s, x)),
+        "the scattering kernel": digest(scattering.weights(x[::97], alpha, *trapezoid(alpha))),
+    }
+    for name, value in case.solver.given().items():
+        if name not in ("max_iterations", "diagnostics"):
+            named[f"solver.{name}"] = digest(evaluate(value, x)) if callable(value) else np.array(value).tolist()
+    return named
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one["shape"] == other["shape"] and np.allclose(one["sums"], other["sums"], rtol=1e-11, atol=0)
+    return bool(one == other)
+
+
+class Checkpoint:
+    """`state` is what was last saved, or None. `identity` names all that a solve must share to go on from it."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any], comm: MPI.Comm) -> None:
+        self.folder, self.identity, self.comm = folder, json.loads(json.dumps(identity)), comm
+        self._index = on_root(comm, self._read_index)
+        self.state: dict[str, Any] | None = self._index and self._index["state"]
+
+    def _read_index(self) -> Any:
+        path = self.folder / INDEX
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                return None
+            index = json.loads(path.read_bytes())
+            version, saved, _ = index["format_version"], index["identity"], (index["state"], index["files"])
+            newer = version > FORMAT_VERSION
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"cannot use the checkpoint {path}: {error}") from error
+        require(not newer, f"the checkpoint {path} has format version {version}; this release reads {FORMAT_VERSION}")
+        names = [name for name in saved | self.identity if not _same(saved.get(name), self.identity.get(name))]
+        require(not names, f"the checkpoint in {self.folder} is from another problem; it differs in {', '.join(names)}")
+        return index
+
+    def save(self, state: dict[str, Any], arrays: dict[str, Array]) -> None:
+        """Collective. Raises OSError on every rank if any cannot write."""
+        name = on_root(self.comm, lambda: Path(tempfile.mkdtemp(prefix="state-", dir=self.folder)).name)
+        try:
+            with agreed(self.comm), (self.folder / name / f"{self.comm.rank}.npz").open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type, unused-ignore]
+                file.flush()
+                os.fsync(file.fileno())
+            files = {f"{name}/{rank}.npz": keys for rank, keys in enumerate(self.comm.allgather(list(arrays)))}
+            index = {"format_version": FORMAT_VERSION, "identity": self.identity, "state": state, "files": files}
+            on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(index)))
+            self._index = index
+        finally:
+            on_root(self.comm, self._remove_others)
+
+    def _remove_others(self) -> None:
+        kept = {Path(file).parent.name for file in self._index["files"]} if self._index else set()
+        for folder in self.folder.glob("state-*"):
+            if folder.name not in kept:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def load(self, names: Iterable[str]) -> dict[str, Array]:
+        """Collective, though each rank asks for arrays of its own."""
+        wanted = set(names)
+        arrays: dict[str, Array] = {}
+        with agreed(self.comm):
+            try:
+                for file, keys in self._index["files"].items():
+                    if here := wanted.intersection(keys):
+                        with np.load(self.folder / file, allow_pickle=False) as archive:
+                            arrays |= {key: archive[key] for key in here}
+            except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+                raise InputError(f"the checkpoint in {self.folder} is damaged: {error}") from error
+            require(len(arrays) == len(wanted), f"the checkpoint in {self.folder} is damaged: arrays are missing")
+        return arrays

@@ -1,0 +1,1 @@
+"""Files of measurements: boundary tables and scans."""

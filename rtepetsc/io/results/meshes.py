@@ -1,0 +1,46 @@
+"""A user's mesh, to carry the fields of a result. Serial."""
+
+import io
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pyvista as pv
+
+from ...errors import InputError, require
+from ...experiment.geometry import Array
+from ..files import opened, parsed_as
+from .folders import claim_file, drafted
+
+_READ_BY_VTK = (".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvti")
+
+
+def read_mesh(path: Path) -> pv.UnstructuredGrid:
+    with opened(path), parsed_as("a mesh"), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        try:
+            mesh = pv.read(path) if path.suffix.lower() in _READ_BY_VTK else pv.from_meshio(meshio.read(path))
+        except SystemExit as error:  # meshio's way to refuse a file
+            raise InputError("cannot be read as a mesh; it is truncated, damaged or of another type") from error
+        require(mesh.n_points, "the mesh has no points; is it truncated?")
+        return mesh.cast_to_unstructured_grid()
+
+
+def nodes(mesh: pv.UnstructuredGrid, dim: int) -> Array:
+    """The nodes as x1[, x2], y. For a 2-D result, a flat mesh has axes (x1, y), and any other (x1, x2, y)."""
+    points = np.asarray(mesh.points, dtype=float)
+    flat = np.ptp(points[:, 2]) <= 1e-9 * np.ptp(points, axis=0).max()
+    return points if dim == 3 else points[:, [0, 1 if flat else 2]]
+
+
+def claim_mesh(path: Path, overwrite: bool) -> None:
+    require(path.suffix in (".vtu", ".vtk"), f"{path}: the name of the sampled mesh must end in .vtu or .vtk")
+    claim_file(path, overwrite)
+
+
+def write_mesh(mesh: pv.UnstructuredGrid, fields: dict[str, Array], path: Path) -> None:
+    for name, values in fields.items():
+        mesh.point_data[name] = values
+    mesh.set_active_scalars("mu_a" if "mu_a" in fields else None, preference="point")
+    with drafted(path) as draft:
+        mesh.save(draft)

@@ -1,0 +1,128 @@
+"""Saving a result so that, whenever the writing stops, the folder holds a whole one: the earlier or the new."""
+
+import json
+import logging
+import math
+import os
+import shutil
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...errors import InputError, require
+from ...experiment.geometry import Domain, Grid
+from ...runtime.doctor import versions
+from ...runtime.parallel import on_root, say
+from . import folders, vtk_files
+from .folders import SCRIPT, SUMMARY, VTK
+from .sections import sections
+
+if TYPE_CHECKING:
+    from ...result import Result
+
+FORMAT_VERSION = 1
+
+
+def save(result: "Result", folder: Path, overwrite: bool) -> None:
+    """Writes everything into a new subfolder, then moves it into place. Collective."""
+    comm = result.comm
+    stage = on_root(comm, lambda: _new_stage(folder, overwrite))
+    try:
+        pieces = vtk_files.write_pieces(stage, "piece", result.grid, result.box, result.fields, comm)
+        on_root(comm, lambda: _stage_indexes(result, stage, pieces))
+    except (InputError, OSError):
+        on_root(comm, lambda: shutil.rmtree(stage, ignore_errors=True))
+        raise
+    on_root(comm, lambda: _publish(stage))
+
+
+def draw(result: "Result", folder: Path) -> None:
+    """Draws the two pictures, on two ranks if there are two. A failure is only a warning. Collective."""
+    comm, cuts, fault = result.comm, sections(result), None
+    try:
+        if comm.rank == 0:
+            from .pictures import draw_image
+
+            draw_image(cuts, folder / folders.IMAGE)
+        if comm.rank == min(1, comm.size - 1):
+            from .pictures import draw_convergence
+
+            draw_convergence(result.summary, folder / folders.CONVERGENCE)
+    except Exception as error:
+        fault = f"{type(error).__name__}: {error}"
+    for message in set(filter(None, comm.allgather(fault))):
+        say(comm, f"warning: the result is saved, but a picture could not be drawn ({message})", logging.WARNING)
+
+
+def read_summary(folder: Path) -> tuple[dict[str, Any], Grid]:
+    path = folder / SUMMARY
+    require(os.path.isfile(path), f"{folder} is not the folder of a result: it has no {SUMMARY}")
+    try:
+        summary = json.loads(path.read_bytes())
+        version = summary["format_version"]
+        require(version == FORMAT_VERSION, f"its format_version is {version}, and this rtepetsc reads {FORMAT_VERSION}")
+        require(isinstance(summary["vtk"], str), '"vtk" is not a file name')
+        grid = summary["grid"]
+        return summary, Grid(Domain(len(grid["cells"]), grid["half_width"], tuple(grid["y"])), tuple(grid["cells"]))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not the summary of a result: {cause}") from error
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON: NumPy's types become plain ones, and NaN and infinities become null."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def _new_stage(folder: Path, overwrite: bool) -> Path:
+    folders.claim_for_result(folder, overwrite)
+    stage = folder / f"pieces-{max(folders.piece_folders(folder), default=0) + 1}"
+    stage.mkdir()
+    return stage
+
+
+def _stage_indexes(result: "Result", stage: Path, pieces: vtk_files.Pieces) -> None:
+    grid, names = result.grid, list(result.fields)
+    own = {
+        "format_version": FORMAT_VERSION,
+        "vtk": VTK,
+        "fields": names,
+        "grid": {"cells": grid.cells, "half_width": grid.domain.half_width, "y": grid.domain.y},
+    }
+    summary = own | {"ranks": result.comm.size, "versions": versions()} | result.summary | own
+    texts = {
+        "pieces.pvti": vtk_files.index_text(grid, names, pieces),
+        "interim.json": json_text(summary | {"vtk": f"{stage.name}/pieces.pvti"}),
+        VTK: vtk_files.index_text(grid, names, pieces, f"{stage.name}/"),
+        SUMMARY: json_text(summary),
+        SCRIPT: files(__package__).joinpath(SCRIPT).read_text(encoding="utf-8"),
+    }
+    for name, text in texts.items():
+        folders.write_text(stage / name, text)
+
+
+def _publish(stage: Path) -> None:
+    """Renames only. The interim summary names the stage's own index, so summary and fields agree at every step."""
+    folder = stage.parent
+    (stage / "interim.json").replace(folder / SUMMARY)
+    for name in folders.PICTURES:
+        (folder / name).unlink(missing_ok=True)
+    for name in (VTK, SUMMARY, SCRIPT):
+        (stage / name).replace(folder / name)
+    for earlier in set(folders.piece_folders(folder).values()) - {stage}:
+        shutil.rmtree(earlier, ignore_errors=True)

@@ -1,0 +1,59 @@
+"""Plane cuts through a distributed result, so that a picture never needs the volume on one rank."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...experiment.geometry import Array
+
+if TYPE_CHECKING:
+    from ...result import Result
+
+DRAWN = ("mu_a", "mu_a_true", "resolution")
+
+
+@dataclass(frozen=True)
+class Section:
+    """Fields on a plane. `spans` names its two axes and gives their ends; `place` says where the plane lies."""
+
+    spans: dict[str, tuple[float, float]]
+    place: str
+    fields: dict[str, Array]
+
+
+def sections(result: "Result") -> list[Section]:
+    """The whole of a 2-D result, or three planes through the strongest absorber. Collective; empty except on rank 0."""
+    grid = result.grid
+    names = [name for name in DRAWN if name in result.fields]
+    if grid.domain.dim == 2:
+        planes = [(dict(zip(("x1", "y"), grid.domain.spans, strict=True)), "", grid.whole)]
+    else:
+        cell, spans = strongest(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
+        planes = [
+            (
+                {other: span for other, span in spans.items() if other != label},
+                f"{label} = {grid.centres[axis][cell[axis]]:.3g}",
+                (*grid.whole[:axis], slice(cell[axis], cell[axis] + 1), *grid.whole[axis + 1 :]),
+            )
+            for axis, label in ((1, "x2"), (0, "x1"), (2, "y"))
+        ]
+    cuts = []
+    for axes, place, box in planes:
+        parts = {name: result.gather(name, box, root=0) for name in names}
+        cuts.append(Section(axes, place, {name: part.squeeze() for name, part in parts.items() if part is not None}))
+    return cuts if result.comm.rank == 0 else []
+
+
+def strongest(result: "Result", name: str = "mu_a") -> tuple[int, ...]:
+    """The cell where the field is largest. Of several equal ones, a middle one. Collective."""
+    values = result.fields[name]
+    finite = np.isfinite(values)
+    top = max(result.comm.allgather(values[finite].max(initial=-np.inf)))
+    cells = np.argwhere(values == top) + np.array([part.start for part in result.box])
+    count, total = result.comm.allreduce(len(cells)), result.comm.allreduce(cells.sum(axis=0))
+    if count == 0:
+        return tuple(n // 2 for n in result.grid.cells)
+    distances = ((cells - total / count) ** 2).sum(axis=1)
+    nearest = [(distances.min(), cells[distances.argmin()].tolist())] if len(cells) else []
+    return tuple(min(result.comm.allreduce(nearest))[1])

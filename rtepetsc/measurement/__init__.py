@@ -1,0 +1,1 @@
+"""From what an instrument recorded to rays with values and weights."""

@@ -1,0 +1,67 @@
+"""The faces of the prism and their detectors: each side in turn, lower then upper, then the top, then the bottom."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..experiment.geometry import Array, Domain
+from .data import Indices, levels
+from .interpolation import Lattice, Scatter, filled
+
+
+def face_names(domain: Domain) -> list[str]:
+    sides = [f"the side x{axis + 1} = {end:g}" for axis, span in enumerate(domain.spans[:-1]) for end in span]
+    return [*sides, f"the top y = {domain.y[1]:g}", f"the bottom y = {domain.y[0]:g}"]
+
+
+def face_distances(domain: Domain, points: Array) -> Array:
+    """The largest difference in any coordinate between each point and each face, with shape (points, faces)."""
+    lower, upper = np.transpose(domain.spans)
+    outside = np.maximum(lower - points, points - upper).max(axis=1)
+    ends = [*np.ravel(domain.spans[:-1]), *domain.y[::-1]]
+    return np.column_stack([np.maximum(abs(points[:, i // 2] - end), outside) for i, end in enumerate(ends)])
+
+
+class Face:
+    """The detectors on one face: `rows` are all of them, and `own` those that are on no other side or top."""
+
+    def __init__(self, domain: Domain, index: int, points: Array, tolerance: float) -> None:
+        on = face_distances(domain, points)[:, :-1] <= tolerance
+        self.rows = np.flatnonzero(on[:, index])
+        self._shared = on[self.rows].sum(axis=1) > 1
+        self.own = self.rows[~self._shared]
+        self._axes = np.delete(np.arange(domain.dim), index // 2)
+        self._spans = np.array(domain.spans)[self._axes]
+        self._places = points[np.ix_(self.rows, self._axes)]
+        self._tolerance = tolerance
+
+    def gap(self, points: Array) -> Array:
+        """The distance, within the face, from each point to its nearest detector."""
+        return self._tree.query(points[:, self._axes])[0]
+
+    def interpolate(self, values: Array, sources: Array, points: Array) -> Array:
+        """Values at the points, from those of all detectors. A source that is mostly missing follows the others."""
+        rows, layout = self._layout
+        values = values[rows]
+        sparse = np.isnan(values).mean(axis=0) > 0.5
+        if sparse.any():
+            values[:, sparse] = filled(values, {1: sources})[:, sparse]
+        return layout(values, np.clip(points[:, self._axes], *self._spans.T))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._places)
+
+    @cached_property
+    def _layout(self) -> tuple[Indices, Lattice | Scatter]:
+        """A lattice if the face's own detectors fill most of one. Detectors on edges join it where they fit."""
+        fits, nodes = np.ones(len(self.rows), dtype=bool), 1
+        for x, span in zip(self._places.T, self._spans, strict=True):
+            _, index = levels(x, self._tolerance)
+            lines = np.unique(index[~self._shared])
+            fits &= np.isin(index, lines) | np.isin(x, span)
+            nodes *= len(lines)
+        if len(self.own) > 0.55 * nodes:
+            return self.rows[fits], Lattice(self._places[fits], self._spans, self._tolerance)
+        return self.rows, Scatter(self._places, self._spans)

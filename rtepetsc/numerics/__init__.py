@@ -1,0 +1,1 @@
+"""Factors, lanes and slabs: numerical tools that know nothing of light."""

@@ -1,1 +1,0 @@
-"""PETSc: the distributed grid, assembly, the preconditioner and the optimisers."""
