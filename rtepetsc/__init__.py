@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .estimation import estimate
     from .experiment.case import Case
     from .experiment.geometry import Domain
+    from .experiment.instrument import Instrument
     from .experiment.noise import Noise
     from .experiment.scattering import Scattering
     from .experiment.settings import Settings
@@ -23,20 +24,23 @@ if TYPE_CHECKING:
     from .io.data.data_file import load_data, save_data
     from .io.results.vtk_files import Series
     from .measurement.data import Data
+    from .measurement.scan import Scan
     from .reconstruction import reconstruct, run
     from .result import Result, load_result
     from .simulation import simulate
 
 __version__ = "0.1.0"
 __all__ = [
-    "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Letter", "Noise", "Overlay",
-    "Result", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data", "load_result",
+    "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise", "Overlay",
+    "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data", "load_result",
     "reconstruct", "run", "save_data", "simulate",
 ]  # fmt: skip
 
 _SERIAL = {
     "experiment.case": ("Case",),
     "measurement.data": ("Data",),
+    "experiment.instrument": ("Instrument",),
+    "measurement.scan": ("Scan",),
     "errors": ("InputError",),
     "io.cases.case_file": ("load_case",),
     "io.data.data_file": ("load_data", "save_data"),

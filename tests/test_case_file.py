@@ -100,7 +100,7 @@ def test_absorption_can_be_left_unread(load):
         ("[sources]\ncount = 4.5", "must be a whole number"),
         ("[sources]\ncount = 'auto'", 'not "auto"'),
         ("[domain]\ny = [1, 2, 3]", "a list of 2"),
-        ("[domain]\ny = [2, 1]", "0 < a < b"),
+        ("[domain]\ny = [2, 1]", "a < b"),
         ("[domain]\ndim = 3", "grid.cells needs 3 entries"),
         ("[[domain]]", "domain must be a table"),
         ("[solver]\noptimizer = 'newtn'", "did you mean 'newton'?"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ..errors import require
 from .fields import Field
 from .geometry import Domain, Grid
+from .instrument import Instrument
 from .noise import Noise
 from .scattering import Scattering
 from .settings import Settings
@@ -22,15 +23,13 @@ class Case:
     absorption: Field | None = None
     noise: Noise = field(default_factory=Noise)
     solver: Settings = field(default_factory=Settings)
+    instrument: Instrument = field(default_factory=Instrument)
 
     def __post_init__(self) -> None:
         dim = self.domain.dim
         require(len(self.cells) == dim, f"grid.cells needs {dim} entries for dim = {dim}, not {list(self.cells)}")
         require(min(self.cells) >= 4, f"grid.cells must be at least 4 along each axis, not {list(self.cells)}")
-        require(
-            self.sources.radius < self.domain.y[0],
-            f"sources.radius = {self.sources.radius} reaches into the prism, which starts at y = {self.domain.y[0]}",
-        )
+        self.instrument.check(dim)
 
     @property
     def grid(self) -> Grid:

@@ -16,28 +16,59 @@ Box = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Domain:
-    """The prism -A < x1[, x2] < A, a < y < b, with A = half_width and (a, b) = y."""
+    """The prism |x1| < A1[, |x2| < A2], a < y < b. `half_width` is one number for both, or (A1, A2)."""
 
     dim: int = 2
-    half_width: float = 0.5
+    half_width: float | tuple[float, ...] = 0.5
     y: tuple[float, float] = (1.0, 2.0)
 
     def __post_init__(self) -> None:
         require(self.dim in (2, 3), f"domain.dim must be 2 or 3, not {self.dim}")
-        require(0 < self.half_width < np.inf, f"domain.half_width must be positive, not {self.half_width}")
+        if np.ndim(self.half_width):
+            object.__setattr__(self, "half_width", tuple(np.ravel(self.half_width).tolist()))
         require(
-            len(self.y) == 2 and 0 < self.y[0] < self.y[1] < np.inf,
-            f"domain.y must be [a, b] with 0 < a < b (the sources lie at y = 0), not {list(self.y)}",
+            np.size(self.half_width) in (1, self.dim - 1),
+            f"domain.half_width must be a number or, in 3-D, one for each of x1 and x2, not {self.half_width}",
         )
+        require(
+            all(0 < half < np.inf for half in self.half_widths),
+            f"domain.half_width must be positive, not {self.half_width}",
+        )
+        require(
+            len(self.y) == 2 and -np.inf < self.y[0] < self.y[1] < np.inf,
+            f"domain.y must be [a, b] with a < b, not {list(self.y)}",
+        )
+
+    @property
+    def half_widths(self) -> list[float]:
+        """A1[, A2]."""
+        return np.broadcast_to(self.half_width, self.dim - 1).tolist()
 
     @property
     def spans(self) -> list[tuple[float, float]]:
         """The lower and upper end of each axis."""
-        return [(-self.half_width, self.half_width)] * (self.dim - 1) + [self.y]
+        return [*((-half, half) for half in self.half_widths), self.y]
+
+    @property
+    def sides(self) -> Array:
+        """The length along each axis."""
+        return np.ptp(self.spans, axis=1)
+
+    @property
+    def centre(self) -> Array:
+        return np.mean(self.spans, axis=1)
+
+    @property
+    def corners(self) -> Array:
+        return lattice([np.array(span) for span in self.spans]).reshape(-1, self.dim)
 
     @property
     def depth(self) -> float:
         return self.y[1] - self.y[0]
+
+    def holds(self, points: Array) -> Array:
+        """Whether each point lies in the prism or, to rounding, on it."""
+        return (abs(points - self.centre) <= self.sides * (0.5 + 1e-9)).all(axis=-1)
 
 
 def lattice(axes: list[Array]) -> Array:
@@ -67,7 +98,7 @@ class Grid:
 
     @property
     def spacing(self) -> Array:
-        return np.array([hi - lo for lo, hi in self.domain.spans]) / self.cells
+        return self.domain.sides / self.cells
 
     @property
     def whole(self) -> Box:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..errors import require
 from .geometry import Domain
 from .quadrature import Rule, gauss
 from .scattering import Scattering
@@ -9,10 +10,21 @@ from .sources import Sources
 
 
 class Medium:
-    """The experiment without its absorber, and the resolution that its scattering calls for."""
+    """The experiment without its absorber, and the resolution that its scattering calls for.
 
-    def __init__(self, domain: Domain, sources: Sources, scattering: Scattering) -> None:
-        self.domain, self.scattering = domain, scattering
+    The sources lie on the x1 axis, within d of `centre`.
+    """
+
+    def __init__(self, domain: Domain, sources: Sources, scattering: Scattering, centre: float = 0.0) -> None:
+        require(
+            domain.y[0] > 0,
+            f"without a scan the sources lie at y = 0, so domain.y must be [a, b] with 0 < a < b, not {list(domain.y)}",
+        )
+        require(
+            sources.radius < domain.y[0],
+            f"sources.radius = {sources.radius} reaches into the prism, which starts at y = {domain.y[0]}",
+        )
+        self.domain, self.scattering, self.centre = domain, scattering, centre
         self.d = sources.half_length
         self.inflow = sources.inflow(domain.dim)
         self.kernel_nodes, self.rate = scattering.survey(domain, self.d)
@@ -25,9 +37,9 @@ class Medium:
     def directions(self, per_radian: float) -> Rule:
         """A rule in beta that resolves the kernel, and shadows at so many nodes a radian."""
         count = max(self.kernel_nodes, int(np.ceil(per_radian * self.aperture)))
-        return gauss(self.d, count, split=self.domain.half_width)
+        return gauss(self.d, count, self.domain.half_widths[0], self.centre)
 
     def sublayers(self, rows: int) -> int:
         """Into how many layers to cut each of so many rows, to keep them optically thin to scattering."""
-        slant = np.hypot(1, (self.d + self.domain.half_width) / self.domain.y[1])
+        slant = np.hypot(1, (self.d + abs(self.centre) + self.domain.half_widths[0]) / self.domain.y[1])
         return max(1, int(np.ceil(self.rate * slant * self.domain.depth / rows / 0.4)))

@@ -10,16 +10,21 @@ from .geometry import Array
 
 @dataclass(frozen=True)
 class Noise:
-    """u (1 + gain zeta)(1 + white xi): zeta is uniform on [0, 1] for each detector, xi normal for each reading."""
+    """u (1 + gain zeta)(1 + white xi): zeta is uniform on [0, 1] for each detector, xi normal for each reading.
+
+    A scan also has photon noise: its brightest pixel counts so many `photons` with nothing in the beam.
+    """
 
     gain: float = 0.0
     white: float = 0.0
     seed: int = 0
+    photons: float = 40_000.0
 
     def __post_init__(self) -> None:
         for name in ("gain", "white", "seed"):
             value = getattr(self, name)
             require(0 <= value < np.inf, f"noise.{name} must be 0 or more, not {value}")
+        require(1 <= self.photons <= 1e12, f"noise.photons must lie between 1 and 1e12, not {self.photons}")
 
     def applied_to(self, radiance: Array) -> Array:
         """Noisy readings (detectors x sources), a function of the seed and the shape alone."""

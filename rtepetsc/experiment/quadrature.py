@@ -13,12 +13,12 @@ Rule = tuple[Array, Array]
 _legendre = cache(leggauss)
 
 
-def gauss(d: float, count: int, split: float = np.inf) -> Rule:
-    """Gauss-Legendre on [-d, d] with about `count` nodes, in three panels if `split` < d.
+def gauss(d: float, count: int, split: float = np.inf, centre: float = 0.0) -> Rule:
+    """Gauss-Legendre within d of the centre, with about `count` nodes, in panels that end at -`split` and `split`.
 
     Sources beyond the prism's half width shine in through its side, so the radiance has a kink there.
     """
-    ends = [-d, -split, split, d] if split < d else [-d, d]
+    ends = [centre - d, *(end for end in (-split, split) if abs(end - centre) < d), centre + d]
     nodes, weights = [], []
     for lo, hi in pairwise(ends):
         x, w = _legendre(max(2, round(count * (hi - lo) / (2 * d))))
@@ -35,6 +35,7 @@ def trapezoid(nodes: Array) -> Rule:
 
 def spectral_derivative(nodes: Array) -> Array:
     """The matrix that differentiates the polynomial through values at Gauss nodes."""
+    nodes = nodes - nodes.mean()
     scale, degree = nodes[-1], len(nodes) - 1
     slopes = legvander(nodes / scale, degree - 1) @ legder(np.eye(degree + 1)) / scale
     return slopes @ np.linalg.inv(legvander(nodes / scale, degree))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,19 +17,36 @@ Kernel = Callable[[Array, Array, Array], Array]
 
 @dataclass(frozen=True)
 class Scattering:
-    """mu_s, and K = (1 - g^2) / (2d (1 + g^2 - 2g cos(alpha - beta))) unless `kernel` replaces it.
+    """mu_s, and how light scatters.
 
-    `normalize` divides K by its integral over beta, so that scattering neither adds nor removes light.
+    In the paper's model it scatters among the sources' directions, by `kernel` or else by
+    K = (1 - g^2) / (2d (1 + g^2 - 2g cos((alpha - beta) / length))). `normalize` divides K by its integral over beta,
+    so that scattering neither adds nor removes light. In the physical model it scatters into all directions, by the
+    Henyey-Greenstein law with mean cosine g.
     """
 
     mu_s: float | Field = 5.0
     g: float = 0.5
     normalize: bool = False
     kernel: Kernel | None = None
+    model: Literal["paper", "physical"] = "paper"
+    length: float = 1.0
 
     def __post_init__(self) -> None:
         require(callable(self.mu_s) or 0 <= self.mu_s < np.inf, f"scattering.mu_s must be 0 or more, not {self.mu_s}")
         require(-1 < self.g < 1, f"scattering.g must lie strictly between -1 and 1, not {self.g}")
+        require(self.model in ("paper", "physical"), f"scattering.model must be paper or physical, not {self.model!r}")
+        require(0 < self.length < np.inf, f"scattering.length must be positive, not {self.length}")
+        require(self.model == "paper" or self.kernel is None, "scattering.kernel belongs to the paper's model")
+
+    @property
+    def absent(self) -> bool:
+        """Whether all light is direct."""
+        return not callable(self.mu_s) and self.mu_s == 0
+
+    def scaled(self, factor: float) -> "Scattering":
+        mu_s = self.mu_s
+        return replace(self, mu_s=(lambda x: factor * evaluate(mu_s, x)) if callable(mu_s) else factor * mu_s)
 
     def weights(self, x: Array, alpha: Array, beta: Array, dbeta: Array) -> Array:
         """K(x, alpha, beta) dbeta for a quadrature rule (beta, dbeta) on [-d, d], at points x (P, dim).
@@ -36,7 +54,8 @@ class Scattering:
         The shape is (P, A, B), or (1, A, B) for a kernel that does not depend on x.
         """
         if self.kernel is None:
-            phase = (1 - self.g**2) / (1 + self.g**2 - 2 * self.g * np.cos(alpha[:, None] - beta)) / dbeta.sum()
+            cosine = np.cos((alpha[:, None] - beta) / self.length)
+            phase = (1 - self.g**2) / (1 + self.g**2 - 2 * self.g * cosine) / dbeta.sum()
         else:
             phase = np.asarray(self.kernel(x[:, None, None, :], alpha[:, None], beta), dtype=float)
         matrix = np.broadcast_to(phase, np.broadcast_shapes(phase.shape, (1, len(alpha), len(beta)))) * dbeta

@@ -27,7 +27,9 @@ class Settings:
     clear: Field | None = None
     white_noise: float | None = None
     gain_noise: float | None = None
+    levels: tuple[float, ...] | None = None
 
+    start_cells: int | Literal["full"] | None = None
     modes: int | None = None
     carleman: float | None = None
     smoothing: float | None = None
@@ -45,6 +47,7 @@ class Settings:
     second_stage: SecondStage | None = None
     fit_variation: float | None = None
     fit_cuts: Literal[1, 2, 4] | None = None
+    fit_scattering: bool | None = None
     diagnostics: bool = True
 
     def __post_init__(self) -> None:
@@ -56,6 +59,13 @@ class Settings:
                 require(_is_number(value) and value > 0, f"solver.{name} must be positive, not {value!r}")
             elif name in _NOT_NEGATIVE:
                 require(_is_number(value) and value >= 0, f"solver.{name} must be 0 or more, not {value!r}")
+        coarse = self.start_cells
+        require(
+            coarse in (None, "full") or (isinstance(coarse, int) and coarse >= 4),
+            f'solver.start_cells must be a whole number from 4 up, or "full", not {coarse!r}',
+        )
+        if self.levels is not None:
+            self._check_levels(tuple(sorted(set(self.levels))))
         require(self.fit_cuts in (None, 1, 2, 4), f"solver.fit_cuts must be 1, 2 or 4, not {self.fit_cuts!r}")
         require((self.modes or 0) <= 40, f"solver.modes must be at most 40, not {self.modes}")
         require((self.carleman or 0) <= 20, f"solver.carleman must be at most 20, not {self.carleman}")
@@ -63,6 +73,23 @@ class Settings:
             require(
                 getattr(self, name) is None or self.optimizer == "descent", f'solver.{name} needs optimizer = "descent"'
             )
+
+    def _check_levels(self, levels: tuple[float, ...]) -> None:
+        require(
+            len(levels) >= 2 and all(_is_number(level) and level >= 0 for level in levels),
+            f"solver.levels needs two or more different values, none negative, not {list(levels)}",
+        )
+        require(levels[-1] <= (self.upper_bound or math.inf), "solver.levels exceeds solver.upper_bound")
+        require(self.second_stage != "never", 'solver.levels acts in the second stage, but second_stage is "never"')
+        object.__setattr__(self, "levels", levels)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the largest mu_a."""
+        if self.levels:
+            return self.levels[0], self.levels[-1]
+        nonnegative = self.preset != "paper" if self.nonnegative is None else self.nonnegative
+        return 0.0 if nonnegative else -math.inf, self.upper_bound or math.inf
 
     def given(self) -> dict[str, Any]:
         """The settings that are not left to be chosen."""

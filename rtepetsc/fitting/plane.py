@@ -42,7 +42,7 @@ class Weights:
 def places(plane: Fan, points: Array) -> Array:
     """Where points lie on the rim of a plane: 0 to 1 up the left side, 1 to 2 on the top, 2 to 3 down the right."""
     domain, top = plane.grid.domain, plane.grid.edges[-1][plane.rows[0]]
-    across, up = points[:, 0] / (2 * domain.half_width) + 0.5, (points[:, -1] - domain.y[0]) / (top - domain.y[0])
+    across, up = points[:, 0] / domain.sides[0] + 0.5, (points[:, -1] - domain.y[0]) / (top - domain.y[0])
     return np.where(up > 1 - 1e-9, 1 + across, np.where(across < 0.5, up, 3 - up))
 
 
@@ -73,7 +73,7 @@ class Plane:
     def spacing(self, image: Array) -> Array:
         """The sides of a cell, in units of the depth."""
         domain = self.medium.domain
-        return np.array([2 * domain.half_width / domain.depth / image.shape[1], 1 / self.fan.cells[1]])
+        return np.array([domain.sides[0] / domain.depth / image.shape[1], 1 / self.fan.cells[1]])
 
     def patches(self, image: Array, peak: float) -> Patches:
         return Patches(image, self.fan.cells[1], SUPPORT * peak, self.clear(image))

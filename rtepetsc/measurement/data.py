@@ -18,13 +18,15 @@ MAX_READINGS = 50_000_000
 class Data:
     """`radiance` (P x S) at `points` (P x dim) for `sources` (S). NaN marks a missing reading.
 
-    `reference` (P x S), if given, is the same measurement of the medium without absorber.
+    `reference` (P x S), if given, is the same measurement of the medium without absorber. `turn` is the angle, in
+    degrees from x1 towards y, by which the object was turned about the prism's centre.
     """
 
     points: Array
     sources: Array
     radiance: Array
     reference: Array | None = None
+    turn: float = 0.0
 
     def __post_init__(self) -> None:
         points, sources = _real("points", self.points), _real("sources", self.sources)
@@ -36,6 +38,9 @@ class Data:
         for name, values in (("points", points), ("sources", sources.ravel())):
             require(np.isfinite(values).all(), f"{name} holds NaN or infinity; only readings may be missing")
             object.__setattr__(self, name, values)
+        turn = _real("turn", self.turn)
+        require(turn.size == 1 and np.isfinite(turn).all(), f"turn must be one number, in degrees, not {self.turn}")
+        object.__setattr__(self, "turn", turn.item())
         check_size("radiance", len(points) * sources.size)
         for name in ("radiance",) if self.reference is None else ("radiance", "reference"):
             object.__setattr__(self, name, _table(name, getattr(self, name), (len(points), sources.size)))
@@ -60,7 +65,8 @@ class Data:
                 raise InputError(f"the detector at {place(point)} is listed twice, with different readings")
             return high
 
-        return Data(points, sources, merged(self.radiance), None if self.reference is None else merged(self.reference))
+        reference = None if self.reference is None else merged(self.reference)
+        return Data(points, sources, merged(self.radiance), reference, self.turn)
 
 
 def check_size(name: str, count: int) -> None:

@@ -106,7 +106,7 @@ class Readings:
 
 
 def _size(domain: Domain) -> float:
-    return max(2 * domain.half_width, domain.depth)
+    return float(domain.sides.max())
 
 
 def _usable(name: str, table: Array) -> Mask:

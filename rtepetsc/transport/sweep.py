@@ -40,7 +40,7 @@ class Sweep:
         self.sources, self.split = sources, len(rule[0][self.own])
         self.directions = np.concatenate([rule[0][self.own], sources[self.own]])
         hx, *_, self.hy = fan.grid.spacing
-        half_width, b = medium.domain.half_width, medium.domain.y[1]
+        half_width, b = medium.domain.half_widths[0], medium.domain.y[1]
         self.heights = fan.grid.edges[-1] / b
         self.alphas = (self.directions + half_width) / hx
         reach = [self.alphas + (side - self.alphas) / s for side in (0, self.n) for s in (self.heights[0], 1)]

@@ -75,9 +75,8 @@ class FieldReader:
             return self._placed(_SHAPES[kind](**(self._letter_defaults() if kind == "letter" else {}) | arguments))
 
     def _letter_defaults(self) -> Table:
-        width = 2 * self.domain.half_width
-        centre = tuple((lo + hi) / 2 for lo, hi in self.domain.spans)
-        return {"centre": centre, "size": 0.6 * min(width, self.domain.depth), "thickness": 0.3 * width}
+        sides, centre = self.domain.sides.tolist(), tuple(self.domain.centre.tolist())
+        return {"centre": centre, "size": 0.6 * min(sides[0], sides[-1]), "thickness": 0.3 * sides[-2]}
 
     def _placed(self, shape: Shape, advice: str = "") -> Shape:
         (lower, upper), (lo, hi) = shape.bounds, np.transpose(self.domain.spans)

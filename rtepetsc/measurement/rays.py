@@ -1,0 +1,38 @@
+"""Readings as rays, each with a value and a weight. Boundary tables and scans both become these."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..experiment.geometry import Array
+from ..numerics.slabs import Slabs
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """This rank's part, `slabs`, of the readings of one view: arrays (rows, shots, columns) in single precision.
+
+    The rows are those of a panel, or the planes of a fan. Ranks hold runs of rows or, in 2-D, of shots.
+
+    `value` is ln(I / I0). I0 is the light with nothing in the beam or, if `relative`, through the medium without
+    absorber. `weight` is 1 over the variance of its noise, and 0 for a reading that is absent or flawed, whose value
+    is 0. A `starved` reading only says that the true value is at most this.
+
+    All readings of a detector share an unknown offset of size `gain`, and those of a shot one of size `power`.
+    `background` is the measured ln(I / I0) of the medium without absorber, where a scan has a flat and a reference.
+    """
+
+    slabs: Slabs
+    value: Array
+    weight: Array
+    starved: Array | None = None
+    gain: float = 0.0
+    power: float = 0.0
+    relative: bool = False
+    background: Array | None = None
+
+    @property
+    def noise(self) -> float:
+        """The typical noise of a reading: the geometric mean of the standard deviations. Collective."""
+        live = self.weight[self.weight > 0]
+        return float(np.exp(-self.slabs.total(np.log(live)) / 2 / max(self.slabs.comm.allreduce(live.size), 1)))
