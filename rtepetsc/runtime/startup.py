@@ -5,7 +5,8 @@ import faulthandler
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,19 @@ def limit_threads() -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """One BLAS thread inside the block or the decorated function, unless the user has chosen a number."""
+    if any(os.environ.get(name) for name in THREAD_VARIABLES):
+        yield
+        return
+    import scipy.linalg  # noqa: F401  # its BLAS would escape the limit if it were loaded inside the block
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        yield
 
 
 def start_mpi() -> "MPI.Comm":
