@@ -59,7 +59,7 @@ def test_report_counts_what_is_left_out():
     assert json.loads(json.dumps(readings.report)) == {
         "detectors": 24, "sources": 6, "dead_detectors": 1, "dead_sources": 1, "missing_readings": 1,
         "non_positive_readings": 2, "bottom_detectors": 1, "repeated_detectors": 1, "reference": True,
-        "missing_reference_readings": 3,
+        "missing_reference_readings": 3, "flaws": [],
     }  # fmt: skip
     np.testing.assert_allclose(readings.log_reference, readings.log_radiance + np.log(2))
     assert readings.gap(points[[2, 3]]) == pytest.approx([0, 0.125])
@@ -144,6 +144,18 @@ def test_noise_stays_bounded(seed):
     assert error(with_holes(data, 0.05, seed), detectors(40, 40), lambda at: 0) < 0.1
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_absent_faces_and_flawed_readings_are_not_covered(dim):
+    at = detectors(*[16] * dim)
+    data = measured(at[(at[:, -1] == 2) & (at[:, 0] <= 0.25)])
+    data.radiance[3, 2] = np.nan
+    readings = read(replace(data, sources=SOURCES / 2 + 0.2))
+    wanted = np.repeat(((at[:, -1] == 2) & (at[:, 0] < 0.32))[:, None], len(SOURCES), axis=1)
+    wanted[(at == data.points[3]).all(axis=1), 2] = False
+    np.testing.assert_array_equal(readings.covered(at), wanted)
+    assert np.isfinite(readings.interpolate(readings.log_radiance, at)).all()
+
+
 POINTS = detectors(8, 8)
 GOOD = measured(POINTS)
 
@@ -155,13 +167,10 @@ GOOD = measured(POINTS)
         (measured(np.vstack([POINTS, [0.1, 1.5]])), "1 of 26 points are off the boundary, (0.1, 1.5) by 0.4"),
         (measured(np.vstack([POINTS, [0.7, 2.0]])), "(0.7, 2) by 0.2"),
         (measured(POINTS[:, ::-1]), "column order"),
-        (measured(POINTS[(POINTS[:, 0] < 0.5) | (POINTS[:, 1] == 2)]), "no radiance on the side x1 = 0.5"),
-        (replace(GOOD, reference=np.where(POINTS[:, 1:] == 2, np.nan, GOOD.radiance)), "no reference on the top"),
         (replace(GOOD, radiance=GOOD.radiance * (SOURCES > 0)), "mostly zero or negative"),
         (replace(GOOD, radiance=GOOD.radiance * np.nan), "all are missing"),
         (with_holes(GOOD, 0.6, 0), "mostly missing"),
         (replace(GOOD, sources=2 * SOURCES), "beyond the case's sources.half_length = 0.5"),
-        (replace(GOOD, sources=SOURCES / 3), "far less than"),
         (replace(GOOD, sources=SOURCES[[0, 1, 1, 3, 4, 5, 6]]), "alpha = -0.3 is listed twice"),
         (Data(POINTS[[0, *range(25)]], SOURCES, GOOD.radiance[[1, *range(25)]]), "(-0.5, 2) is listed twice"),
     ],

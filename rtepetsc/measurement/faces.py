@@ -6,13 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..experiment.geometry import Array, Domain
+from ..experiment.shapes import Mask
 from .data import Indices, levels
 from .interpolation import Lattice, Scatter, filled
 
-
-def face_names(domain: Domain) -> list[str]:
-    sides = [f"the side x{axis + 1} = {end:g}" for axis, span in enumerate(domain.spans[:-1]) for end in span]
-    return [*sides, f"the top y = {domain.y[1]:g}", f"the bottom y = {domain.y[0]:g}"]
+NEAR = 1.05
+"""A point counts as measured up to so many spacings from a detector, along each axis: one, and rounding."""
 
 
 def face_distances(domain: Domain, points: Array) -> Array:
@@ -39,6 +38,17 @@ class Face:
     def gap(self, points: Array) -> Array:
         """The distance, within the face, from each point to its nearest detector."""
         return self._tree.query(points[:, self._axes])[0]
+
+    def serves(self, values: Array) -> bool:
+        """Whether enough of its own detectors have values to interpolate between."""
+        return bool(np.isfinite(values[self.own]).any(axis=1).sum() > len(self._axes))
+
+    def nearest(self, points: Array) -> tuple[Indices, Mask]:
+        """The nearest detector to each point, and whether it is as near as detectors are to each other there."""
+        distance, index = self._tree.query(points[:, self._axes])
+        apart = self._tree.query(self._places, min(2 * len(self._axes) + 1, len(self.rows)))[0][:, 1:]
+        spacing = np.maximum(apart[:, 0], np.median(apart[:, -1]))
+        return self.rows[index], distance <= NEAR * np.sqrt(len(self._axes)) * spacing[index]
 
     def interpolate(self, values: Array, sources: Array, points: Array) -> Array:
         """Values at the points, from those of all detectors. A source that is mostly missing follows the others."""

@@ -12,14 +12,14 @@ from ..experiment.case import Case
 from ..experiment.geometry import Array, Domain
 from ..experiment.shapes import Mask
 from .data import Data, Indices, place
-from .faces import Face, face_distances, face_names
+from .faces import Face, face_distances
+from .interpolation import filled
+from .noise_levels import gain_noise, white_noise
 
 SNAP = 1e-3
 """How far a detector may lie off its face, or a source past its line, relative to their size."""
 SAME = 1e-6
 """Positions that differ by less than this, relative to the domain's size, are one position."""
-MIN_COVERAGE = 0.75
-"""The sources must reach this share of the way to each end of their line."""
 
 
 class Readings:
@@ -41,6 +41,13 @@ class Readings:
         self._faces = [Face(domain, index, self.points, self._tolerance) for index in range(2 * domain.dim - 1)]
         self.log_radiance = self._logarithm("radiance", unique.radiance[live])
         self.log_reference = None if unique.reference is None else self._logarithm("reference", unique.reference[live])
+        self.recorded = self.points, self.sources, self.log_radiance, self.log_reference
+        w, given = self.log_radiance - (0.0 if self.log_reference is None else self.log_reference), case.solver
+        self.white = white_noise(self.sources, w) if given.white_noise is None else given.white_noise
+        self.gain = gain_noise(domain, self.points, self.interpolate(w, self.points), self.white)
+        self.gain = self.gain if given.gain_noise is None else given.gain_noise
+        self.variance, self.starved, self.power = np.full(w.shape, self.white**2), np.zeros(w.shape, bool), 0.0
+        self._live = np.isfinite(w)
         self.report: dict[str, Any] = {
             "detectors": len(self.points),
             "sources": len(self.sources),
@@ -52,12 +59,14 @@ class Readings:
             "repeated_detectors": len(kept.points) - len(unique.points),
             "reference": self.log_reference is not None,
             "missing_reference_readings": 0 if self.log_reference is None else int(np.isnan(self.log_reference).sum()),
+            "flaws": [],
         }
 
     def interpolate(self, values: Array, points: Array) -> Array:
         """Takes values (P x S, with NaN gaps) from the detectors to points (Q x dim) on the top or sides.
 
-        Each point is served by its nearest face alone, since the radiance has a kink along the edges.
+        Each point is served by its nearest face alone, since the radiance has a kink along the edges. A face with no
+        readings takes those of the nearest detector.
         """
         points = np.asarray(points, dtype=float)
         result = np.full((len(points), values.shape[1]), np.nan)
@@ -69,8 +78,26 @@ class Readings:
         along = self.sources if values.shape[1] == len(self.sources) else np.arange(values.shape[1], dtype=float)
         for index in np.unique(owners):
             rows = pending[owners == index]
-            found = self._faces[index].interpolate(values, along, points[rows])
+            if self._faces[index].serves(values):
+                found = self._faces[index].interpolate(values, along, points[rows])
+                result[rows] = np.where(np.isnan(result[rows]), found, result[rows])
+        for rows in [np.flatnonzero(np.isnan(result).any(axis=1))] if np.isnan(result).any() else []:
+            live = np.isfinite(values).any(axis=1)
+            found = filled(values[live][KDTree(self.points[live]).query(points[rows])[1]], {1: along})
             result[rows] = np.where(np.isnan(result[rows]), found, result[rows])
+        return result
+
+    def covered(self, points: Array) -> Mask:
+        """(Q x S): whether a value that is interpolated to each point counts as measured.
+
+        It does where the nearest detector of the point's face is within about a spacing, and its reading is live.
+        """
+        points = np.asarray(points, dtype=float)
+        result, owners = np.zeros((len(points), len(self.sources)), dtype=bool), self._owners(points)
+        for index in np.unique(owners):
+            if self._faces[index].serves(self.log_radiance):
+                nearest, near = self._faces[index].nearest(points[owners == index])
+                result[owners == index] = self._live[nearest] & near[:, None]
         return result
 
     def gap(self, points: Array) -> Array:
@@ -88,7 +115,7 @@ class Readings:
         cost = np.where(candidates, 0.0, np.inf)
         for index, face in enumerate(self._faces):
             rows = candidates[:, index] & (candidates.sum(axis=1) > 1)
-            cost[rows, index] = face.gap(points[rows])
+            cost[rows, index] = face.gap(points[rows]) if len(face.own) >= self._domain.dim else 2 * _size(self._domain)
         return cost.argmin(axis=1)
 
     def _logarithm(self, name: str, table: Array) -> Array:
@@ -98,10 +125,6 @@ class Readings:
             f"{name} is mostly missing: {usable.mean():.0%} of the {len(table)} x {table.shape[1]} readings are "
             "usable; every source needs readings at the same detectors",
         )
-        for face, title in zip(self._faces, face_names(self._domain), strict=False):
-            count = usable[face.own].any(axis=1).sum()
-            require(count, f"there is no {name} on {title}; the top and every side need detectors")
-            require(count >= self._domain.dim, f"{title} has {name} at too few detectors, {count}")
         return np.log(np.where(usable, table, np.nan))
 
 
@@ -138,7 +161,10 @@ def _on_top_and_sides(domain: Domain, data: Data) -> Data:
     for index, end in enumerate([*np.ravel(domain.spans[:-1]), upper[-1]]):
         points[on[:, index], index // 2] = end
     keep = on.any(axis=1)
-    require(keep.any(), "all points lie on the bottom face; the top and every side need detectors")
+    require(
+        keep.any(),
+        "all points lie on the bottom face; only detectors on the top and sides see light that crossed the prism",
+    )
     reference = None if data.reference is None else data.reference[keep]
     return replace(data, points=points[keep], radiance=data.radiance[keep], reference=reference)
 
@@ -147,7 +173,3 @@ def _check_sources(sources: Array, d: float) -> None:
     require(len(sources) >= 3, f"the data have {len(sources)} sources with readings, and at least 3 are needed")
     spans = f"the data's sources span [{sources[0]:g}, {sources[-1]:g}]"
     require(abs(sources).max() <= d * (1 + SNAP), f"{spans}, beyond the case's sources.half_length = {d:g}")
-    require(
-        min(-sources[0], sources[-1]) >= MIN_COVERAGE * d,
-        f"{spans}, far less than the case's [{-d:g}, {d:g}]; set sources.half_length to match",
-    )
