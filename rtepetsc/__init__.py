@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise", "Overlay",
-    "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data", "load_result",
-    "reconstruct", "run", "save_data", "simulate",
+    "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise",
+    "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data",
+    "load_result", "reconstruct", "run", "save_data", "simulate",
 ]  # fmt: skip
 
 _SERIAL = {

@@ -68,12 +68,8 @@ class Window:
         comm, axis = self.slabs.comm, self.slabs.axis
         values = np.moveaxis(values, axis, 0)
         sent = {rank: np.ascontiguousarray(values[part]) for rank, part in out.items()}
-        parts = {
-            rank: sent[rank]
-            if rank == comm.rank
-            else np.empty((part.stop - part.start, *values.shape[1:]), values.dtype)
-            for rank, part in into.items()
-        }
+        parts = {rank: np.empty((at.stop - at.start, *values.shape[1:]), values.dtype) for rank, at in into.items()}
+        parts |= {rank: part for rank, part in sent.items() if rank == comm.rank}
         requests = [comm.Irecv(part, rank) for rank, part in parts.items() if rank != comm.rank]
         requests += [comm.Isend(part, rank) for rank, part in sent.items() if rank != comm.rank]
         MPI.Request.Waitall(requests)
