@@ -21,6 +21,9 @@ Name = str | PathLike[str]
 class Result:
     """`fields` holds this rank's cells, `box`, of `grid`. `summary` is the same on every rank.
 
+    `comparison`, on rank 0 only, is what frame.png shows: a "title", the "measured" and "predicted" -ln(I / I0) as
+    2-D arrays whose axis 0 is vertical, and the labels of the horizontal and vertical "axes".
+
     Every method is collective: all ranks of `comm` call it, with the same arguments.
     """
 
@@ -29,6 +32,7 @@ class Result:
     fields: dict[str, Array]
     summary: dict[str, Any]
     comm: MPI.Comm
+    comparison: dict[str, Any] | None = None
 
     def save(self, folder: Name, overwrite: bool = False, *, pictures: bool = True) -> None:
         """Writes the VTK files, summary.json and a ParaView script, and after them the pictures.

@@ -83,7 +83,7 @@ def test_matlab_5_with_columns_and_other_variables(tmp_path):
         ({"radiance": np.array([{}])}, "pickled"),
         ({"refrence": 1}, "did you mean 'reference'?"),
         ({"Points": 1}, "keep one"),
-        ({"format_version": 2}, "format_version = 2 is newer"),
+        ({"format_version": 3}, "format_version = 3 is newer"),
     ],
 )
 def test_bad_arrays(tmp_path, change, message):

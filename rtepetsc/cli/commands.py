@@ -36,11 +36,11 @@ def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def simulate(args: Namespace, comm: MPI.Comm) -> int:
-    from ..io.data.data_file import data_suffix
+    from ..io.data.data_file import check_target
 
     with agreed(comm):
         case = api.load_case(args.case)
-        data_suffix(args.out)
+        check_target(args.out, scan=case.instrument.panel is not None)
     on_root(comm, partial(folders.claim_file, args.out, args.overwrite))
     data = api.simulate(case, comm=comm)
     on_root(comm, partial(api.save_data, data, args.out))

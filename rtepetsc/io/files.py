@@ -1,6 +1,8 @@
-"""What all readers share: text in any common encoding, format versions, and errors that name the file."""
+"""What readers and writers share: text in any common encoding, versions, errors that name the file, and syncing."""
 
 import codecs
+import errno
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,7 +11,6 @@ from pathlib import Path
 
 from ..errors import InputError, require
 
-FORMAT_VERSION = 1
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -70,15 +71,34 @@ def read_text(path: Path) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def check_version(version: object) -> None:
+def check_version(version: object, newest: int = 1) -> None:
     require(
         isinstance(version, int | float) and not isinstance(version, bool) and version >= 1 and version % 1 == 0,
         f"format_version must be a whole number from 1 up, not {version!r}",
     )
     require(
-        version == FORMAT_VERSION,
-        f"format_version = {version} is newer than this rtepetsc, which reads version {FORMAT_VERSION}; upgrade it",
+        version <= newest,  # type: ignore[operator]
+        f"format_version = {version} is newer than this rtepetsc, which reads up to {newest}; upgrade it",
     )
+
+
+def flush(path: Path) -> None:
+    """Waits until the file is on the disk, which is when a network file system reports that it is full."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def sync(folder: Path) -> None:
+    """Waits until the folder's names are on the disk, where its file system can tell."""
+    try:
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES):
+            raise
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,100 +1,180 @@
-"""Data as named arrays: .npz, MATLAB and HDF5. Sizes are checked before anything is loaded."""
+"""Files of named arrays: .npz, MATLAB and HDF5. Sizes are checked before anything is loaded."""
 
 import math
+import struct
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from ...errors import InputError, require
-from ...measurement.data import Data, check_size
-from ..files import FORMAT_VERSION, check_version, parsed_as
+from ...experiment.geometry import Array, Box
+from ...measurement.data import check_size
+from ...measurement.scan import STACKS, Stack
+from ..files import check_version, parsed_as
+from . import NEWEST_VERSION, Contents, published
+from .matlab import is_v5, matlab_stack
+from .stacks import LazyStack, blocks, from_bytes, guarded
 
-_REQUIRED = ("points", "sources", "radiance")
-_OPTIONAL = ("reference", "format_version")
+MAX_MATLAB_BYTES = 2**31 - 1024
+"""MATLAB reads no larger variable from a v5 file."""
+_TABLE = ("points", "sources", "radiance")
+_KNOWN = {*_TABLE, *STACKS, "vectors", "turn", "format_version"}
 
 
-def read_npz(path: Path) -> Data:
+def read_npy(path: Path) -> Contents:
+    with parsed_as("a NumPy .npy file"), path.open("rb") as stream:
+        return {"frames": _npy_stack(path, "the array", stream, lambda: path.open("rb"), 0)}
+
+
+def read_npz(path: Path) -> Contents:
     with parsed_as("a NumPy .npz archive"), zipfile.ZipFile(path) as archive:
 
-        def read(name: str) -> Any:
+        def stack(name: str) -> Stack:
+            entry = archive.getinfo(name + ".npy")
+            with archive.open(entry) as member:
+                if entry.compress_type != zipfile.ZIP_STORED:
+                    return _npy_stack(path, name, member, partial(_member, path, entry), 0)
+                return _npy_stack(path, name, member, lambda: path.open("rb"), _member_start(path, entry))
+
+        def whole(name: str) -> Array:
+            check_size(name, math.prod(stack(name).shape))
             with archive.open(name + ".npy") as member:
-                form = np.lib.format
-                old = form.read_magic(member) == (1, 0)
-                shape, _, dtype = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(member)
-                require(not dtype.hasobject, f"{name} holds pickled objects, which are never loaded; save numbers")
-                require(dtype.kind in "fiu", f"{name} must hold real numbers, not {dtype}")
-                check_size(name, math.prod(shape))
-                member.seek(0)
-                return form.read_array(member, allow_pickle=False)
+                return np.lib.format.read_array(member, allow_pickle=False)
 
-        return _gathered([name.removesuffix(".npy") for name in archive.namelist()], read)
+        return _gathered([name.removesuffix(".npy") for name in archive.namelist()], whole, stack)
 
 
-def read_mat(path: Path) -> Data:
+def read_mat(path: Path) -> Contents:
     import h5py
     from scipy.io import loadmat, whosmat
 
     if h5py.is_hdf5(path):
         return read_hdf5(path)
     with parsed_as("a MATLAB file"):
-        contents = {name: (shape, kind) for name, shape, kind in whosmat(path)}
+        variables = {name: (shape, kind) for name, shape, kind in whosmat(path)}
+        for name in published.HELSINKI:
+            if name in variables:
+                return published.helsinki(name, loadmat(path, variable_names=[name], simplify_cells=True)[name])
 
-        def read(name: str) -> Any:
-            shape, kind = contents[name]
+        def whole(name: str) -> Array:
+            shape, kind = variables[name]
             _check_class(name, kind)
             check_size(name, math.prod(shape))
             return loadmat(path, variable_names=[name])[name]
 
-        return _gathered(contents, read)
+        def stack(name: str) -> Stack:
+            _check_class(name, variables[name][1])
+            return matlab_stack(path, name) if is_v5(path) else whole(name)
+
+        return _gathered(list(variables), whole, stack)
 
 
-def read_hdf5(path: Path) -> Data:
-    """Plain HDF5, or MATLAB v7.3, which stores the axes in reverse."""
+def read_hdf5(path: Path) -> Contents:
+    """Plain HDF5, Data Exchange, or MATLAB v7.3, which stores the axes in reverse."""
     import h5py
+
+    def part(name: str, box: Box) -> Array:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            return file[name][box]
 
     with path.open("rb") as stream, parsed_as("HDF5"), h5py.File(stream, "r") as file:
         stream.seek(0)
         matlab = stream.read(6) == b"MATLAB"
 
-        def read(name: str) -> Any:
-            if name not in file:
-                return file.attrs[name]
+        def axes(name: str) -> list[int]:
             node = file[name]
             require(isinstance(node, h5py.Dataset), f"{name} must be an array, not a group or struct")
             _check_class(name, np.bytes_(node.attrs.get("MATLAB_class", "double")).decode())
             require(node.dtype.kind in "fiu", f"{name} must hold real numbers, not {node.dtype}")
-            check_size(name, node.size)
-            return node[()].T if matlab or "MATLAB_class" in node.attrs else node[()]
+            if matlab or "MATLAB_class" in node.attrs:
+                return list(range(node.ndim))[::-1]
+            return published.exchange_axes(node.attrs.get("axes", ""), node.ndim)
 
-        return _gathered({*file, *({"format_version"} & set(file.attrs))}, read)
+        def stack(name: str) -> Stack:
+            order = axes(name)
+            return LazyStack(file[name].shape, file[name].dtype, guarded(path, "HDF5", partial(part, name)), order)
+
+        def whole(name: str) -> Array:
+            if name not in file:
+                return file.attrs[name]
+            order = axes(name)
+            check_size(name, file[name].size)
+            return np.transpose(file[name][()], order)
+
+        if published.EXCHANGE["frames"] in file and not {"frames", "sinogram", "radiance"} & set(file):
+            found = {key: stack(name) for key, name in published.EXCHANGE.items() if name in file}
+            return found | ({"vectors": whole("vectors")} if "vectors" in file else {})
+        return _gathered([*{*file, *({"format_version", "turn"} & set(file.attrs))}], whole, stack)
 
 
-def write_npz(data: Data, path: Path) -> None:
-    with path.open("wb") as stream:
-        np.savez(stream, **_arrays(data))
+def write_npz(contents: Contents, path: Path) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in contents.items():
+            with archive.open(name + ".npy", "w", force_zip64=True) as member:
+                if np.isscalar(values):
+                    np.lib.format.write_array(member, np.asarray(values))
+                    continue
+                header = {"descr": np.dtype(values.dtype).str, "fortran_order": False, "shape": tuple(values.shape)}
+                np.lib.format.write_array_header_1_0(member, header)
+                for _, block in blocks(values):
+                    member.write(block.tobytes())
 
 
-def write_mat(data: Data, path: Path) -> None:
+def write_mat(contents: Contents, path: Path) -> None:
     from scipy.io import savemat
 
+    for name, values in contents.items():
+        if not np.isscalar(values):
+            check_matlab_size(name, math.prod(values.shape) * np.dtype(values.dtype).itemsize)
     with path.open("wb") as stream:
-        savemat(stream, _arrays(data))
+        savemat(stream, {name: values if np.isscalar(values) else values[:] for name, values in contents.items()})
 
 
-def write_hdf5(data: Data, path: Path) -> None:
+def write_hdf5(contents: Contents, path: Path) -> None:
     import h5py
 
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file.update(_arrays(data))
+        for name, values in contents.items():
+            if np.isscalar(values):
+                file[name] = values
+                continue
+            stored = file.create_dataset(name, values.shape, values.dtype)
+            for run, block in blocks(values):
+                stored[run] = block
 
 
-def _arrays(data: Data) -> dict[str, Any]:
-    arrays = {name: values for name, values in vars(data).items() if values is not None}
-    return {**arrays, "format_version": FORMAT_VERSION}
+def check_matlab_size(name: str, size: int) -> None:
+    require(size <= MAX_MATLAB_BYTES, f"{name} has {size / 1e9:.1f} GB, too much for a .mat file; use .h5 or .npz")
+
+
+def _npy_stack(path: Path, name: str, head: IO[bytes], stream: Callable[[], IO[bytes]], start: int) -> Stack:
+    """The array whose header `head` is about to give, and which begins at `start` in the stream."""
+    form = np.lib.format
+    old = form.read_magic(head) == (1, 0)
+    shape, fortran, dtype = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(head)
+    require(not dtype.hasobject, f"{name} holds pickled objects, which are never loaded; save numbers")
+    require(dtype.kind in "fiu", f"{name} must hold real numbers, not {dtype}")
+    if not shape:
+        return np.frombuffer(head.read(dtype.itemsize), dtype).reshape(())
+    return from_bytes(path, stream, start + head.tell(), shape, dtype, fortran)
+
+
+def _member(path: Path, entry: zipfile.ZipInfo) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:  # the file stays open for as long as the member does
+        return archive.open(entry)
+
+
+def _member_start(path: Path, entry: zipfile.ZipInfo) -> int:
+    """Where the bytes of an uncompressed member lie. `zipfile` would seek by reading all that comes before."""
+    header = struct.Struct("<26xHH")  # ends with the lengths of the name and of the extra field that follow it
+    with path.open("rb") as file:
+        file.seek(entry.header_offset)
+        return entry.header_offset + header.size + sum(header.unpack(file.read(header.size)))
 
 
 def _check_class(name: str, kind: str) -> None:
@@ -102,19 +182,22 @@ def _check_class(name: str, kind: str) -> None:
     require(numeric, f"{name} must be a full numeric array, not of MATLAB class {kind}")
 
 
-def _gathered(stored: Iterable[str], read: Callable[[str], Any]) -> Data:
-    """Data from the arrays with our names, in any letter case. Other arrays are left unread."""
+def _gathered(stored: list[str], whole: Callable[[str], Array], stack: Callable[[str], Stack]) -> Contents:
+    """The arrays of a table or else of a scan, whose names may have any letter case. Others are left unread."""
     stored = sorted(stored)
     names = {name.lower(): name for name in stored}
     if "format_version" in names:
-        version = np.asarray(read(names["format_version"]))
-        check_version(version.item() if version.size == 1 else version.tolist())
-    for key in (*_REQUIRED, "reference"):
+        version = np.asarray(whole(names["format_version"]))
+        check_version(version.item() if version.size == 1 else version.tolist(), NEWEST_VERSION)
+    scan = "radiance" not in names and bool({"frames", "sinogram", "vectors"} & names.keys())
+    keys = (*STACKS, "vectors", "turn") if scan else (*_TABLE, "reference", "turn")
+    required = _TABLE if not scan else () if "sinogram" in names else ("frames",)
+    for key in keys:
         spellings = [name for name in stored if name.lower() == key]
         require(len(spellings) < 2, f"both {' and '.join(spellings)} are present; keep one")
-        close = [] if spellings else get_close_matches(key, names.keys() - {*_REQUIRED, *_OPTIONAL}, 1, 0.85)
-        if close:
-            raise InputError(f"there is an array {names[close[0]]!r}; did you mean {key!r}?")
+        guessed = not spellings and key != "turn"
+        for close in get_close_matches(key, names.keys() - _KNOWN, 1, 0.85) if guessed else ():
+            raise InputError(f"there is an array {names[close]!r}; did you mean {key!r}?")
         found = ", ".join(stored[:12]) or "nothing"
-        require(spellings or key in _OPTIONAL, f"there is no array {key!r} at the top level, which holds {found}")
-    return Data(**{key: read(names[key]) for key in (*_REQUIRED, "reference") if key in names})
+        require(spellings or key not in required, f"there is no array {key!r} at the top level, which holds {found}")
+    return {key: (stack if scan and key in STACKS else whole)(names[key]) for key in keys if key in names}

@@ -15,7 +15,8 @@ from ...errors import InputError, require
 from ...experiment.geometry import Array
 from ...experiment.shapes import Mask
 from ...measurement.data import Data, check_size, levels
-from ..files import FORMAT_VERSION, check_version, read_text
+from ..files import check_version, read_text
+from . import NEWEST_VERSION
 from .numerals import decimal_mark, number
 
 MAX_BYTES = 1_000_000_000
@@ -56,14 +57,16 @@ def write_csv(data: Data, path: Path, delimiter: str = ",") -> None:
         writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
         writer.writerow(names)
         writer.writerows(row.tolist() for row in np.column_stack(places + readings))
-        stream.write(f"# format_version = {FORMAT_VERSION}\n")
+        stream.write("# format_version = 1\n")
 
 
-def write_tsv(data: Data, path: Path) -> None:
-    write_csv(data, path, "\t")
+def check_stated_version(lines: list[str]) -> None:
+    for line in lines[:100] + lines[-100:]:
+        if version := re.match(r"\W*format_version\s*[=:]\s*(\d+)", line, re.IGNORECASE):
+            check_version(int(version[1]), NEWEST_VERSION)
 
 
-def _split(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
+def split(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -77,11 +80,9 @@ def _name(cell: str) -> str:
 
 def _header(lines: list[str]) -> _Header:
     """The first line that names our columns, under whichever delimiter makes it do so."""
-    for line in lines[:100] + lines[-100:]:
-        if version := re.match(r"\W*format_version\s*[=:]\s*(\d+)", line, re.IGNORECASE):
-            check_version(int(version[1]))
+    check_stated_version(lines)
     headers = (
-        _Header(i + 1, delimiter, [_name(cell) for cell in next(_split(iter([line.lstrip("#%")]), delimiter), [])])
+        _Header(i + 1, delimiter, [_name(cell) for cell in next(split(iter([line.lstrip("#%")]), delimiter), [])])
         for delimiter in ",;\t| "
         for i, line in enumerate(lines[:100])
         if len(line) < 10_000
@@ -104,7 +105,7 @@ def _rows(header: _Header, lines: list[str]) -> Iterator[tuple[int, list[str]]]:
     """The line number and our cells of each row, without empty rows, comments and repeats of the header."""
     width, columns = len(header.names), list(header.columns.values())
     body = ("" if _COMMENT.match(line) else line for line in islice(lines, header.line, None))
-    reader, line = _split(body, header.delimiter), header.line
+    reader, line = split(body, header.delimiter), header.line
     try:
         for row in reader:
             line = header.line + reader.line_num  # type: ignore[attr-defined]

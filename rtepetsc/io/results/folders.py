@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...errors import InputError, require
+from ..files import flush, sync
 from . import SERIES
 
 SUMMARY, VTK, SCRIPT = "summary.json", "result.pvti", "paraview_scene.py"
@@ -78,12 +79,6 @@ def piece_folders(folder: Path) -> dict[int, Path]:
     return {int(match[1]): path for path in folder.iterdir() if (match := re.fullmatch(r"pieces-(\d+)", path.name))}
 
 
-def flush(path: Path) -> None:
-    """Waits until the file is on the disk, which is when a network file system reports that it is full."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
-
-
 @contextmanager
 def drafted(path: Path) -> Iterator[Path]:
     """A name to write to. The file takes the place of `path` only if the block succeeds."""
@@ -92,6 +87,7 @@ def drafted(path: Path) -> Iterator[Path]:
         yield draft
         flush(draft)
         draft.replace(path)
+        sync(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 
