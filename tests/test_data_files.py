@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -9,8 +10,9 @@ import pytest
 from scipy.io import savemat
 
 from rtepetsc.errors import InputError
+from rtepetsc.experiment.geometry import Domain, Grid
 from rtepetsc.io.data.data_file import load_data, save_data
-from rtepetsc.measurement.data import Data
+from rtepetsc.measurement.data import Data, check_size
 
 ARRAYS = {
     "points": np.array([[-0.5, 1.25], [0.125, 2.0], [0.5, 1.375]]),
@@ -25,7 +27,7 @@ GERMAN = CSV.replace(",", ";").replace(".", ",")
 
 
 def assert_same(found, expected=DATA):
-    np.testing.assert_equal(vars(found), vars(expected))
+    np.testing.assert_equal(vars(found) | {"repeats": 0}, vars(expected))
 
 
 def refused(path, message, **options):
@@ -95,7 +97,7 @@ def test_size_is_checked_before_loading(tmp_path):
     with h5py.File(tmp_path / "d.h5", "w") as file:
         file.update({"points": DATA.points, "sources": DATA.sources})
         file.create_dataset("radiance", shape=(10**6, 10**6), dtype=float, chunks=(8, 8))
-    refused(tmp_path / "d.h5", "past the limit of 50,000,000")
+    refused(tmp_path / "d.h5", "radiance has 1,000,000,000,000 entries, which need about 48,000.0 GB of memory")
 
 
 def test_bad_paths(tmp_path):
@@ -135,10 +137,11 @@ def test_csv_as_people_save_it(tmp_path, content):
         ("x1;y;alpha;radiance\n1;2;0;1,234\n", "decimal mark or a thousands separator"),
         (CSV + "#DIV/0!,2,0,1\n", "line 11: x1 = '#DIV/0!'"),
         (CSV + ",2,0,1\n", "line 11: x1 is missing"),
-        (CSV + "0.5,1.375,0.25,1\n", "lines 10 and 11 give different readings"),
+        (CSV + "0.5,1.375,0.25,1\n", "such as 9.75 and 1 for the detector at (0.5, 1.375) and the source at 0.25"),
         (CSV.replace("radiance", "radience"), "did you mean 'radiance'?"),
         (CSV.replace("radiance", "radiance (dB)"), "lacks 'radiance'"),
         ("\n".join(ROWS), "no header"),
+        ("x1,y,alpha,radiance,turn\n0,2,0,1,0\n0,2,0,1,90\n", "turn runs from 0 to 90; write a file for each view"),
         ("# format_version = 3\n" + CSV, "is newer"),
     ],
 )
@@ -158,3 +161,90 @@ def test_reference_file_is_matched_by_point_and_source(tmp_path):
     assert_same(load_data(tmp_path / "d.npz", reference=tmp_path / "empty.csv"), replace(data, reference=expected))
     save_data(replace(empty, sources=empty.sources + 1), tmp_path / "empty.csv")
     refused(tmp_path / "d.npz", "lacks 5 of the data's sources", reference=tmp_path / "empty.csv")
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv"])
+def test_a_turn_is_kept_and_alone_needs_version_2(tmp_path, suffix, monkeypatch):
+    turned = replace(DATA, turn=-90)
+    assert_same(load_data(Path(__file__).parent / f"formats/2/turned.{suffix}"), turned)
+    save_data(turned, tmp_path / f"turned.{suffix}")
+    save_data(DATA, tmp_path / f"plain.{suffix}")
+    assert_same(load_data(tmp_path / f"turned.{suffix}"), turned)
+    for module in "array_files", "csv_file":
+        monkeypatch.setattr(f"rtepetsc.io.data.{module}.NEWEST_VERSION", 1)
+    assert_same(load_data(tmp_path / f"plain.{suffix}"))
+    refused(tmp_path / f"turned.{suffix}", "format_version = 2 is newer")
+
+
+def test_a_turn_in_a_comment_or_a_noisy_column(tmp_path):
+    logged = [f"{row},{turn}" for row, turn in zip(ROWS, ["", 90.02, 89.99] * 3, strict=True)]
+    for text in "# Turn = 90\n" + CSV, "\n".join(["x1,y,alpha,radiance,turn (deg)", *logged, ""]):
+        (tmp_path / "d.csv").write_text(text)
+        assert_same(load_data(tmp_path / "d.csv"), replace(DATA, turn=90))
+    save_data(replace(DATA, turn=180), tmp_path / "empty.npz")
+    refused(tmp_path / "d.csv", "the reference is at turn 180", reference=tmp_path / "empty.npz")
+
+
+def rig(dim):
+    points, sources = Grid(Domain(dim), (16 if dim == 2 else 6,) * dim).detectors(), np.linspace(-1, 1, 17)
+    return Data(points, sources, np.random.default_rng(0).uniform(1, 2, (len(points), 17))).distinct(0)
+
+
+def logged(path, data, noise, factors=(1,), share=1.0):
+    """Writes a row for each reading times each factor, with noise on a share of the positions."""
+    places = np.column_stack([np.repeat(data.points, 17, axis=0), np.tile(data.sources, len(data.points))])
+    rows = np.vstack([np.column_stack([places, factor * data.radiance.ravel()]) for factor in factors])
+    random, shape = np.random.default_rng(1), rows[:, :-1].shape
+    rows[:, :-1] += random.normal(0, noise, shape) * (random.random(shape) < share)
+    names = "x1,x2,y" if data.points.shape[1] == 3 else "x1,y"
+    np.savetxt(path, random.permutation(rows), delimiter=",", header=f"{names},alpha,radiance")
+    return path
+
+
+@pytest.mark.parametrize(("noise", "share"), [(1e-6, 1), (1e-5, 1), (1e-4, 1), (1e-3, 1), (1e-5, 0.002)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_noisy_positions_and_repeats_in_a_csv(tmp_path, dim, noise, share):
+    data = rig(dim)
+    for factors in (1,), (0.98, 1.02):
+        found = load_data(logged(tmp_path / "d.csv", data, noise, factors, share))
+        assert found.repeats == found.distinct(1e-6).repeats == (len(factors) - 1) * data.radiance.size
+        np.testing.assert_allclose(found.radiance, data.radiance)
+        np.testing.assert_allclose(found.points, data.points, atol=2 * noise)
+        np.testing.assert_allclose(found.sources, data.sources, atol=noise)
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-4])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_noisy_positions_and_repeats_in_arrays(tmp_path, dim, noise):
+    data, random = rig(dim), np.random.default_rng(2)
+    points, sources = (random.normal(np.concatenate([x, x]), noise) for x in (data.points, data.sources))
+    radiance = np.kron([[0.9, 1.1], [np.nan, 1.0]], data.radiance)
+    save_data(Data(points, sources, radiance), tmp_path / "d.npz")
+    found = load_data(tmp_path / "d.npz", reference=logged(tmp_path / "empty.csv", data, noise, [2])).distinct(1e-6)
+    assert found.repeats == 2 * data.radiance.size
+    np.testing.assert_allclose([found.radiance, found.reference], [data.radiance, 2 * data.radiance])
+    assert [len(set(x)) for x in found.points.T] == [len(set(x)) for x in data.points.T]
+
+
+@pytest.mark.parametrize(
+    "x1",
+    [
+        np.cos(np.linspace(np.pi, 0, 200)) / 2,
+        np.add.outer(np.linspace(-0.5, 0.5, 9), [0, 0.005]).ravel(),
+        np.linspace(-0.5, 0.5, 3000),
+        np.sort(np.random.default_rng(0).uniform(-0.5, 0.5, 300)),
+    ],
+    ids=["graded", "pairs", "dense", "scattered"],
+)
+def test_positions_that_are_close_by_design_stay_apart(tmp_path, x1):
+    data = Data(np.column_stack([x1, 2 + 0 * x1]), [-1, 0, 1], np.random.default_rng(0).random((len(x1), 3)))
+    save_data(data, tmp_path / "d.csv")
+    assert_same(load_data(tmp_path / "d.csv").distinct(1e-6), data)
+
+
+def test_the_limit_on_readings_is_the_memory(monkeypatch):
+    monkeypatch.setattr("rtepetsc.measurement.data.room", lambda: 64e9)
+    check_size("radiance", 10**9)
+    monkeypatch.setattr("rtepetsc.measurement.data.room", lambda: 1e9)
+    with pytest.raises(InputError, match=r"there are 1\.0 GB"):
+        check_size("radiance", 40_000_000)

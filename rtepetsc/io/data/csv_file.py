@@ -1,4 +1,4 @@
-"""Data as text, one reading a row under the header x1[,x2],y,alpha,radiance[,reference]."""
+"""Data as text, one reading a row under the header x1[,x2],y,alpha,radiance[,reference][,turn]."""
 
 import csv
 import re
@@ -14,17 +14,25 @@ import numpy as np
 from ...errors import InputError, require
 from ...experiment.geometry import Array
 from ...experiment.shapes import Mask
-from ...measurement.data import Data, check_size, levels
+from ...measurement.data import Data, tabulated
+from ...measurement.positions import NEGLIGIBLE, clusters
+from ...runtime.memory import room
 from ..files import check_version, read_text
 from . import NEWEST_VERSION
 from .numerals import decimal_mark, number
 
-MAX_BYTES = 1_000_000_000
-_COLUMNS = ("x1", "x2", "y", "alpha", "radiance", "reference")
+COPIES = 8
+"""The memory that reading takes, in sizes of the file: its bytes, its text, its lines and their numbers."""
+LOGGED_NOISE = 0.02
+"""Where the rows leave most of the table empty, positions may scatter over this share of the rig's extent."""
+TURN_NOISE = 0.5
+"""Logged turns within so many degrees are one view, and are rounded to as many."""
+_COLUMNS = ("x1", "x2", "y", "alpha", "radiance", "reference", "turn")
 _READINGS = ("radiance", "reference")
 _HEADER = "x1[,x2],y,alpha,radiance"
 _COMMENT = re.compile(r'[ "]*#(?![A-Z/0]+[!?]|N/A|##+[,;\t])')
 """A line that starts with #, unless that is a spreadsheet's error such as #DIV/0!."""
+_TURN = re.compile(r"\W*turn\s*[=:]\s*([+-]?\d+(?:[.,]\d+)?)", re.IGNORECASE)
 _LOGARITHMIC = re.compile(r"\b(db|log|ln)", re.IGNORECASE)
 
 
@@ -42,22 +50,26 @@ class _Header:
 
 def read_csv(path: Path) -> Data:
     size = path.stat().st_size
-    require(size <= MAX_BYTES, f"the file has {size:,} bytes, past the limit of {MAX_BYTES:,} for text; use .npz")
+    require(COPIES * size <= room(), f"the file has {size:,} bytes, too many to read as text in this memory; use .npz")
     lines = read_text(path).split("\n")
     header = _header(lines)
     table = _numbers(header, _rows(header, lines))
-    return _pivoted(table, list(header.columns), ends_openly=bool(lines[-1].strip()))
+    names = list(header.columns)
+    turn = _turn(lines, table[:, names.index("turn")] if "turn" in names else np.empty(0))
+    return _pivoted(table, names, turn, ends_openly=bool(lines[-1].strip()))
 
 
 def write_csv(data: Data, path: Path, delimiter: str = ",") -> None:
     readings = [values.ravel() for values in (data.radiance, data.reference) if values is not None]
     names = [*(_COLUMNS[:3] if data.points.shape[1] == 3 else ("x1", "y")), "alpha", *_READINGS[: len(readings)]]
     places = [np.repeat(data.points, len(data.sources), axis=0), np.tile(data.sources, len(data.points))]
+    if data.turn:
+        names, readings = [*names, "turn"], [*readings, np.full(data.radiance.size, data.turn)]
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
         writer.writerow(names)
         writer.writerows(row.tolist() for row in np.column_stack(places + readings))
-        stream.write("# format_version = 1\n")
+        stream.write(f"# format_version = {NEWEST_VERSION if data.turn else 1}\n")
 
 
 def check_stated_version(lines: list[str]) -> None:
@@ -93,10 +105,12 @@ def _header(lines: list[str]) -> _Header:
         best.names.pop()
     for name in _COLUMNS:
         require(best.names.count(name) < 2, f"line {best.line}: the header has {name!r} twice")
-        close = [] if name in best.names else get_close_matches(name, set(best.names) - set(_COLUMNS), 1, 0.8)
+        close = (
+            [] if name in (*best.names, "turn") else get_close_matches(name, set(best.names) - set(_COLUMNS), 1, 0.8)
+        )
         if close:
             raise InputError(f"line {best.line}: there is a column {close[0]!r}; did you mean {name!r}?")
-        needed = name not in ("x2", "reference")
+        needed = name not in ("x2", "reference", "turn")
         require(name in best.names or not needed, f"line {best.line}: the header lacks {name!r}; it must be {_HEADER}")
     return best
 
@@ -138,8 +152,9 @@ def _numbers(header: _Header, rows: Iterator[tuple[int, list[str]]]) -> Array:
         values.append(line)
     table = np.array(values).reshape(-1, len(names) + 1)
     for name, column in zip(names, table.T, strict=False):
-        for line in table[np.isinf(column) if name in _READINGS else ~np.isfinite(column), -1][:1]:
-            raise InputError(f"line {line:.0f}: {name} is {'' if name in _READINGS else 'missing or '}infinite")
+        optional = name in (*_READINGS, "turn")
+        for line in table[np.isinf(column) if optional else ~np.isfinite(column), -1][:1]:
+            raise InputError(f"line {line:.0f}: {name} is {'' if optional else 'missing or '}infinite")
     return table
 
 
@@ -148,31 +163,33 @@ def _is_unit(cell: str) -> bool:
     return not re.match(r"\W*\d(?!/)", cell) and not _LOGARITHMIC.search(cell)
 
 
-def _pivoted(table: Array, names: list[str], ends_openly: bool) -> Data:
+def _turn(lines: list[str], logged: Array) -> float:
+    """From the column, whose cells may be empty, or from a comment such as # turn = 90."""
+    stated = (_TURN.match(line) for line in lines[:100] + lines[-100:])
+    turns = np.append(logged[~np.isnan(logged)], [float(found[1].replace(",", ".")) for found in stated if found])
+    if not len(turns) or not np.ptp(turns):
+        return turns[0] if len(turns) else 0.0
+    spans = f"turn runs from {turns.min():g} to {turns.max():g}"
+    require(np.ptp(turns) <= TURN_NOISE, f"{spans}; write a file for each view, and give --data once for each")
+    return round(np.median(turns) / TURN_NOISE) * TURN_NOISE
+
+
+def _pivoted(table: Array, names: list[str], turn: float, ends_openly: bool) -> Data:
     """Readings as detectors x sources. `ends_openly` tells that the last line has no line break."""
     dim = names.index("alpha")
-    tolerance = 1e-6 * np.ptp(table[:, :dim], axis=0).max()
-    axes, keys = zip(*(levels(column, tolerance) for column in table.T[: dim + 1]), strict=True)
-    row = np.zeros(len(table), dtype=np.intp)
-    for axis, key in zip(axes[:dim], keys, strict=False):
-        _, firsts, row = np.unique(row * len(axis) + key, return_index=True, return_inverse=True)
-    points = np.column_stack([axis[key[firsts]] for axis, key in zip(axes[:dim], keys, strict=False)])
-    shape = len(points), len(axes[dim])
-    check_size(f"the table of {shape[0]:,} detectors x {shape[1]:,} sources", shape[0] * shape[1])
-    slot = row * shape[1] + keys[dim]
-    entry = np.full(shape, -1)
-    entry.flat[slot] = np.arange(len(table))
-    _check_repeats(table[:, dim + 1 :], entry.flat[slot])
+    extent = np.ptp(table[:, :dim], axis=0).max()
+    for widest in NEGLIGIBLE * extent, LOGGED_NOISE * extent:
+        points, rows = clusters(table[:, :dim], 1e-6 * extent, widest)
+        sources, columns = clusters(table[:, dim, None], 1e-6 * extent, widest)
+        slots = rows * len(sources) + columns
+        if len(np.unique(slots)) > len(points) * len(sources) / 2:
+            break
+    readings = [table[:, names.index(name)] for name in _READINGS if name in names]
+    data = tabulated(points, sources.ravel(), slots, readings, turn)
     if ends_openly:
-        _check_end(entry < 0, row[-1], keys[dim][-1])
-    return Data(points, axes[dim], *(np.where(entry < 0, np.nan, values[entry]) for values in table.T[dim + 1 : -1]))
-
-
-def _check_repeats(readings: Array, kept: Array) -> None:
-    same = np.isclose(readings[:, :-1], readings[kept, :-1], rtol=1e-6, atol=0, equal_nan=True).all(axis=1)
-    for i in np.flatnonzero(~same)[:1]:
-        lines = f"lines {readings[i, -1]:.0f} and {readings[kept[i], -1]:.0f}"
-        raise InputError(f"{lines} give different readings for the same detector and source")
+        absent = np.bincount(slots, minlength=data.radiance.size).reshape(data.radiance.shape) == 0
+        _check_end(absent, rows[-1], columns[-1])
+    return data
 
 
 def _check_end(absent: Mask, detector: int, source: int) -> None:

@@ -5,7 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, require
-from ...measurement.data import Data, place
+from ...measurement.data import Data, counted, place
+from ...measurement.positions import APART, spacing
+
+NEAR, FAR = 1e-4, 5e-3
+"""Positions match within the first share of the rig's extent or, where the spacing leaves no doubt, the second."""
 
 
 def with_reference(data: Data, empty: Data) -> Data:
@@ -13,6 +17,10 @@ def with_reference(data: Data, empty: Data) -> Data:
     from scipy.spatial import KDTree
 
     require(empty.points.shape[1] == data.points.shape[1], "the reference and the data differ in dimension")
+    require(
+        empty.turn == 0 or (empty.turn - data.turn) % 360 == 0,
+        f"the reference is at turn {empty.turn:g}, but the data are at {data.turn:g}",
+    )
     size = np.ptp(data.points, axis=0).max()
     empty = empty.distinct(1e-6 * size)
     indices = []
@@ -20,9 +28,11 @@ def with_reference(data: Data, empty: Data) -> Data:
         ("detectors", empty.points, data.points),
         ("sources", empty.sources[:, None], data.sources[:, None]),
     ):
-        _, index = KDTree(known).query(wanted, distance_upper_bound=1e-4 * size)
+        reach = np.clip(spacing(known) / APART, NEAR * size, FAR * size)
+        _, index = KDTree(known).query(wanted, distance_upper_bound=reach)
         absent = wanted[index == len(known)]
         if len(absent) > len(wanted) / 4:
             raise InputError(f"the reference lacks {len(absent)} of the data's {name}, such as {place(absent[0])}")
         indices.append(index)
-    return replace(data, reference=np.pad(empty.radiance, (0, 1), constant_values=np.nan)[np.ix_(*indices)])
+    reference = np.pad(empty.radiance, (0, 1), constant_values=np.nan)[np.ix_(*indices)]
+    return counted(replace(data, reference=reference), data.repeats)

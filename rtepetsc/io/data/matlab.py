@@ -15,7 +15,7 @@ from .stacks import LazyStack, from_bytes
 _HEADER, _COMPRESSED, _COMPLEX = 128, 15, 0x800
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMERIC = range(6, 16)
-_CHUNK = 1 << 18
+_CHUNK = 1 << 16
 
 
 def is_v5(path: Path) -> bool:
