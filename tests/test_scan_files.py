@@ -102,16 +102,16 @@ def test_a_stack_is_sliced_like_an_array(tmp_path, name, monkeypatch):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_few_rows_never_cost_the_whole_scan(tmp_path, name):
-    large = arrays(shots=40, frame=(256, 256))
-    large["frames"] = np.random.default_rng(0).integers(60_000, size=large["frames"].shape, dtype=np.uint16)
+    frames = np.random.default_rng(0).integers(60_000, size=(40, 256, 256), dtype=np.uint16)
+    large = {"frames": frames, "flat": frames[0]}
     LAYOUTS[name](tmp_path / name, large)
     load_data(tmp_path / name).frames[0, 0]  # imports are not counted
     tracemalloc.start()
     rows = load_data(tmp_path / name).frames[..., 100:108, :]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (rows == large["frames"][:, 100:108]).all()
-    assert peak < large["frames"].nbytes / 3
+    assert (rows == frames[:, 100:108]).all()
+    assert peak < frames.nbytes / 3
 
 
 @pytest.mark.parametrize("name", ["s.npz", "s.mat", "s.h5", "s"])

@@ -44,8 +44,12 @@ def clusters(places: Array, tolerance: float, widest: float = 0.0) -> tuple[Arra
 
 def aligned(points: Array, tolerance: float, widest: float) -> Array:
     """The points, with those that share a coordinate but for noise given the very same one."""
-    columns = (clusters(column[:, None], tolerance, widest) for column in points.T)
-    return np.hstack([values[index] for values, index in columns])
+    result = points.copy()
+    for column in result.T:
+        values, index = clusters(column[:, None], tolerance, widest)
+        if len(values) <= SYSTEMATIC * len(np.unique(column)):
+            column[:] = values[index, 0]
+    return result
 
 
 def spacing(places: Array) -> float:
