@@ -1,24 +1,26 @@
 """A reconstruction, spread over the ranks that computed it."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .errors import require
-from .experiment.geometry import Array, Box, Grid
+from .experiment.geometry import Array
+from .io.results.spread import Spread
 from .runtime.parallel import agreed, on_root, say, share
 
 Name = str | PathLike[str]
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Spread):
     """`fields` holds this rank's cells, `box`, of `grid`. `summary` is the same on every rank.
 
     `comparison`, on rank 0 only, is what frame.png shows: a "title", the "measured" and "predicted" -ln(I / I0) as
@@ -27,46 +29,21 @@ class Result:
     Every method is collective: all ranks of `comm` call it, with the same arguments.
     """
 
-    grid: Grid
-    box: Box
-    fields: dict[str, Array]
-    summary: dict[str, Any]
-    comm: MPI.Comm
-    comparison: dict[str, Any] | None = None
-
-    def save(self, folder: Name, overwrite: bool = False, *, pictures: bool = True) -> None:
+    def save(
+        self, folder: Name, overwrite: bool = False, *, pictures: bool = True, exports: Iterable[str] = ()
+    ) -> None:
         """Writes the VTK files, summary.json and a ParaView script, and after them the pictures.
 
+        `exports` may name "tiff" and "nifti", for mu_a in these formats too.
         If the writing fails or is killed, an earlier result in the folder stays whole.
         """
-        from .io.results import saving
+        from .io.results import locks, saving
 
-        saving.save(self, Path(folder), overwrite)
-        if pictures:
-            saving.draw(self, Path(folder))
-
-    @overload
-    def gather(self, name: str = ..., box: Box | None = ..., *, root: None = ...) -> Array: ...
-
-    @overload
-    def gather(self, name: str = ..., box: Box | None = ..., *, root: int) -> Array | None: ...
-
-    def gather(self, name: str = "mu_a", box: Box | None = None, *, root: int | None = None) -> Array | None:
-        """A whole field, or its part in a box of cells, on every rank or on `root` alone. Mind the memory."""
-        wanted = [range(n)[part] for n, part in zip(self.grid.cells, box or self.grid.whole, strict=True)]
-        held = [
-            np.array([i for i in cells if own.start <= i < own.stop], int)
-            for cells, own in zip(wanted, self.box, strict=True)
-        ]
-        values = self._field(name)[np.ix_(*(i - own.start for i, own in zip(held, self.box, strict=True)))]
-        part = np.ix_(*((i - cells.start) // cells.step for i, cells in zip(held, wanted, strict=True))), values
-        parts = self.comm.allgather(part) if root is None else self.comm.gather(part, root)
-        if parts is None:
-            return None
-        whole = np.empty([len(cells) for cells in wanted])
-        for where, values in parts:
-            whole[where] = values
-        return whole
+        kinds = saving.export_kinds(exports)
+        with locks.locked(Path(folder), self.comm):
+            saving.save(self, Path(folder), overwrite, kinds)
+            if pictures:
+                saving.draw(self, Path(folder))
 
     def sample(self, points: ArrayLike, name: str = "mu_a") -> Array:
         """A field at points of shape (..., dim): linear between cell centres, and NaN outside the prism."""
@@ -105,19 +82,16 @@ class Result:
         on_root(self.comm, lambda: meshes.write_mesh(carrier, fields, Path(out)))
 
     def view(
-        self, out: Name | None = None, *, field: str = "mu_a", level: float | None = None, overwrite: bool = False
+        self, out: Name | None = None, *, field: str | None = None, level: float | None = None, overwrite: bool = False
     ) -> None:
         """Slices and an isosurface at `level`, in a window or in the PNG file `out`. Gathers the field on rank 0."""
         from .io.results import scene
 
+        field = field or self.main
         names = [field, *({f"{field}_true"} & set(self.fields))]
         fields: dict[str, Any] = {name: self.gather(name, root=0) for name in names}
         whole = replace(self, box=self.grid.whole, fields=fields, comm=MPI.COMM_SELF)
         on_root(self.comm, lambda: scene.show(whole, None if out is None else Path(out), field, level, overwrite))
-
-    def _field(self, name: str) -> Array:
-        require(name in self.fields, f"the result has no field {name!r}; it has {', '.join(self.fields)}")
-        return self.fields[name]
 
 
 def load_result(folder: Name, *, comm: MPI.Comm | None = None) -> Result:

@@ -1,8 +1,11 @@
 """The command line. A mock stands for the solver, so that each way for a solve to end can be had at once."""
 
+import errno
 import json
 import logging
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ import pyvista as pv
 import rtepetsc
 from rtepetsc.cli import main
 from rtepetsc.cli.arguments import duration, split_petsc_options
+from rtepetsc.experiment.panel import Panel
 
 CASE = "[grid]\ncells = [8, 6]\n[sources]\ncount = 5\n[scattering]\nmu_s = 0.0\n"
 
@@ -54,6 +58,10 @@ def solver(monkeypatch):
 
 def command(line):
     return main(line.split())
+
+
+def table(turn, value=1.0):
+    return rtepetsc.Data([[0, 2], [0.5, 2]], [-1, 0, 1], np.full((2, 3), value), turn=turn)
 
 
 def saved(folder="out/case"):
@@ -127,9 +135,15 @@ def test_an_unwritable_folder_is_found_before_the_solve(solver, out):
 
 
 def test_a_dry_run_prints_json_and_writes_nothing(solver, monkeypatch, capsys):
-    monkeypatch.setitem(vars(rtepetsc), "estimate", lambda case, ranks: {"unknowns": np.prod(case.cells) * ranks})
+    monkeypatch.setitem(
+        vars(rtepetsc), "estimate", lambda case, ranks, data: {"ranks": np.int64(ranks), "data": data and data.turn}
+    )
     assert command("run case.toml --dry-run") == 0
-    assert json.loads(capsys.readouterr().out) == {"unknowns": 48}
+    assert json.loads(capsys.readouterr().out) == {"ranks": 1, "data": None}
+    rtepetsc.save_data(table(90), "d.npz")
+    assert command("reconstruct case.toml --data d.npz --dry-run --ranks 64") == 0
+    assert json.loads(capsys.readouterr().out) == {"ranks": 64, "data": 90}
+    assert command("run case.toml --ranks 64") == 2
     assert not solver.calls and not Path("out").exists()
 
 
@@ -141,6 +155,124 @@ def test_simulated_data_reach_reconstruct_which_ignores_the_absorption(solver):
     data = solver.calls[0]["data"]
     assert data.radiance == pytest.approx(np.full((21, 5), rtepetsc.Sources().inflow(2)))
     assert np.array_equal(data.reference, data.radiance)
+
+
+def test_views_are_written_apart_and_read_together(solver, monkeypatch, capsys):
+    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda case, comm: [table(t, 1 + t) for t in case.instrument.turns])
+    Path("case.toml").write_text(CASE + "[instrument]\nturns = [0, 90]\n")
+    Path("d-90.csv").write_text("mine")
+    assert command("simulate case.toml --out d.csv") == 2 and not Path("d-0.csv").exists()
+    assert command("simulate case.toml --out d.csv --overwrite") == 0
+    line = "reconstruct case.toml --overwrite --data d-0.csv --data d-90.csv --reference d-0.csv"
+    assert command(line) == command(f"{line} --reference d-90.csv") == 0
+    found = [[(view.turn, view.reference.max()) for view in call["data"]] for call in solver.calls]
+    assert found == [[(0, 1), (90, 1)], [(0, 1), (90, 91)]]
+    assert command(line + 2 * " --reference d-0.csv") == 2 and "given 3 times" in capsys.readouterr().err
+
+
+def test_a_scan_goes_through_tiffs_to_exports(solver, monkeypatch):
+    frames = np.arange(60, dtype=np.uint16).reshape(3, 4, 5)
+    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda case, comm: rtepetsc.Scan(frames=frames, flat=frames[2]))
+    assert command("init scan.toml --scan --dim 3") == command("simulate scan.toml --out d") == 0
+    assert [command(f"simulate scan.toml --out d {flag}") for flag in ("", "--overwrite")] == [2, 0]
+    assert command("reconstruct scan.toml --data d --dark d/frames/0001.tif --export tiff --export nifti") == 0
+    scan = solver.calls[0]["data"]
+    assert (scan.frames[:] == frames).all() and (scan.dark[0] == frames[1]).all()
+    assert rtepetsc.load_result("out/scan").summary["exports"] == ["result.tif", "result.nii"]
+
+
+@pytest.mark.parametrize(
+    ("text", "out", "message"),
+    [
+        (CASE.replace("[8, 6]", "[4000000000, 6]").replace("= 5", "= 100000"), "d.npz", "GB of memory"),
+        (CASE, "folder", "must end in one of"),
+        (CASE + "[instrument]\nturns = [0, 0]", "d.npz", "an angle twice"),
+        (CASE + "[instrument]\npanel = [0, 3]\npitch = 0.1", "d.csv", "the name of a scan"),
+        (CASE + "[instrument]\npanel = [0, 3]\npitch = 0.1\npixels = [200000000]", "d.mat", "too much for a .mat"),
+    ],
+    ids=["memory", "folder", "turns", "text", "matlab"],
+)
+def test_simulate_refuses_before_the_work(monkeypatch, capsys, text, out, message):
+    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda *_, **__: pytest.fail("the work was begun"))
+    Path("case.toml").write_text(text)
+    assert command(f"simulate case.toml --out {out}") == 2 and message in capsys.readouterr().err
+
+
+def test_a_plan_is_saved_with_its_picture(monkeypatch, capsys):
+    def plan(case, comm):
+        return rtepetsc.Result(case.grid, case.grid.whole, {"resolution": np.full(case.cells, 0.5)}, {}, comm)
+
+    monkeypatch.setitem(vars(rtepetsc), "plan", plan)
+    assert command("plan case.toml") == 0 and not capsys.readouterr().err
+    assert Path("out/case-plan/image.png").exists()
+    assert rtepetsc.load_result("out/case-plan").gather("resolution").mean() == 0.5
+    assert command("plan case.toml") == 2
+
+
+HOLDER = """
+import fcntl, sys
+fcntl.flock(lock := open("out/case/.lock", "a"), fcntl.LOCK_EX | fcntl.LOCK_NB)
+print("held", flush=True)
+sys.stdin.read()
+"""
+
+
+def test_a_folder_takes_one_job_at_a_time_and_is_freed_by_a_kill(solver, monkeypatch, capsys):
+    def solve(case, **options):
+        rival = subprocess.run([sys.executable, "-c", HOLDER], input="", capture_output=True, text=True)
+        assert "BlockingIOError" in rival.stderr
+        return solver(case, **options)
+
+    monkeypatch.setitem(vars(rtepetsc), "run", solve)
+    assert command("run case.toml") == 0
+    with subprocess.Popen([sys.executable, "-c", HOLDER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        assert other.stdout.readline() == b"held\n"
+        assert command("run case.toml --overwrite") == 2 and "in use by another job" in capsys.readouterr().err
+        with pytest.raises(rtepetsc.InputError, match="in use"):
+            rtepetsc.load_result("out/case").save("out/case", overwrite=True)
+        other.kill()
+    assert command("run case.toml --overwrite") == 0 and saved() == 2 and not Path("out/case/.lock").exists()
+
+
+def test_a_file_system_without_locks_is_a_warning(solver, monkeypatch, capsys):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert command("run case.toml") == 0 and capsys.readouterr().err.count("cannot be locked") == 1
+
+
+FULL = """
+import resource, signal, sys
+import numpy as np
+import rtepetsc
+from rtepetsc.cli import main
+
+def ones(case, comm, **options):
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+    return rtepetsc.Scan(frames=np.ones((3, 9000)), flat=np.ones(9000))
+
+rtepetsc.simulate = ones
+print(*[main(["simulate", "scan.toml", "--out", out]) for out in sys.argv[1:]])
+"""
+
+
+def test_a_disk_that_takes_no_more_gives_one_message_for_any_format(mpirun):
+    command("init scan.toml --scan")
+    done = mpirun(1, "-c", FULL, "d/d.npz", "d/d.mat", "d/d.h5", "d/tiffs")
+    assert done.stdout.split() == ["4"] * 4 and not any(Path("d").iterdir())
+    assert [line.count("cannot be written") for line in done.stderr.splitlines()] == [1] * 4
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_starter_scan_sees_its_whole_prism_from_the_middle(dim):
+    assert command(f"init scan.toml --scan --dim {dim}") == 0
+    case = rtepetsc.load_case("scan.toml")
+    columns, rows = (*case.instrument.pixels, 1)[:2]
+    panel = Panel(case.instrument.vectors(case.domain, case.sources, 0), rows, columns)
+    shadow = panel.shadow(15, case.domain.corners)
+    assert (shadow >= 0).all() and (shadow <= panel.counts - 1).all()
 
 
 def test_init_writes_a_case_and_spares_an_existing_one():

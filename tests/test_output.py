@@ -2,21 +2,24 @@
 
 import errno
 import json
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import meshio
+import nibabel
 import numpy as np
 import pytest
 import pyvista as pv
+import tifffile
 from mpi4py import MPI
 from PIL import Image
 
 import rtepetsc
 from rtepetsc import Domain, InputError, Result, Series, load_result
 from rtepetsc.experiment.geometry import Grid, lattice
-from rtepetsc.io.results import folders, pictures
+from rtepetsc.io.results import EXPORTS, exports, folders, pictures
 from rtepetsc.io.results.sections import sections, strongest
 
 GRIDS = {2: Grid(Domain(2, 0.7, (1.0, 1.9)), (7, 5)), 3: Grid(Domain(3, 0.7, (1.0, 1.9)), (7, 4, 5))}
@@ -56,7 +59,7 @@ def in_parallel(out):
     comm = MPI.COMM_WORLD
     for dim in GRIDS:
         result, whole = made(dim, comm=comm, rows=[slice(0, 2), slice(2, 2), slice(2, 5)][comm.rank]), made(dim)
-        result.save(out / f"{dim}d", pictures=dim == 3)
+        result.save(out / f"{dim}d", pictures=dim == 3, exports=EXPORTS)
         points = np.random.default_rng(0).uniform(-1, 2, (500, dim))
         for spread in (result, load_result(out / f"{dim}d")):
             np.testing.assert_array_equal(spread.gather(), whole.fields["mu_a"])
@@ -77,11 +80,13 @@ def test_three_ranks_with_an_empty_one_write_what_one_rank_writes(mpirun, tmp_pa
     done = mpirun(3, "-m", "mpi4py", __file__, tmp_path)
     assert done.returncode == 0, done.stderr
     for dim in GRIDS:
-        made(dim).save(tmp_path / f"serial{dim}", pictures=False)
+        made(dim).save(tmp_path / f"serial{dim}", pictures=False, exports=EXPORTS)
         (summary, parallel), (_, serial) = (read_with_vtk(tmp_path / name) for name in (f"{dim}d", f"serial{dim}"))
         assert assert_whole(tmp_path / f"{dim}d", dim) == 1 and summary["ranks"] == 3
         assert parallel.bounds == pytest.approx([-0.7, 0.7] * (dim - 1) + [1, 1.9] + [0, 0] * (3 - dim))
         assert np.array_equal(parallel["a"], serial["a"])
+        for name in EXPORTS.values():
+            assert (tmp_path / f"{dim}d" / name).read_bytes() == (tmp_path / f"serial{dim}" / name).read_bytes()
     assert sorted(path.name for path in tmp_path.glob("3d/*/*.vti")) == ["piece-0.vti", "piece-2.vti"]
     assert sorted(path.name for path in tmp_path.glob("3d/*.png")) == ["convergence.png", "image.png"]
 
@@ -116,20 +121,22 @@ def test_overwriting_must_be_asked_for_and_keeps_other_files(tmp_path):
 
 
 def test_a_result_is_whole_at_every_step_of_replacing_it(tmp_path, monkeypatch):
-    made().save(tmp_path, pictures=False)
+    made().save(tmp_path, pictures=False, exports=["tiff"])
     seen = []
 
     def watched(step):
         def call(*args, **keywords):
             seen.append(assert_whole(tmp_path))
             assert pv.read(tmp_path / "result.pvti").n_cells == 140
+            for stack in tmp_path.glob("*.tif"):
+                assert tifffile.imread(stack).max() == pytest.approx(made(scale=seen[-1]).fields["mu_a"].max())
             return step(*args, **keywords)
 
         return call
 
     for name in ("replace", "unlink", "write_text"):
         monkeypatch.setattr(Path, name, watched(getattr(Path, name)))
-    made(scale=2).save(tmp_path, overwrite=True, pictures=False)
+    made(scale=2).save(tmp_path, overwrite=True, pictures=False, exports=["tiff"])
     assert seen == sorted(seen) and set(seen) == {1, 2}
 
 
@@ -162,7 +169,7 @@ def test_slices_pass_through_the_middle_of_the_strongest_absorber():
     ("name", "damage", "message"),
     [
         ("summary.json", Path.unlink, "has no summary.json"),
-        ("summary.json", lambda path: path.write_text('{"format_version": 2}'), "format_version is 2"),
+        ("summary.json", lambda path: path.write_text('{"format_version": 3}'), "format_version is 3"),
         ("result.pvti", lambda path: path.write_text("<VTK"), "cannot be read"),
         ("pieces-1/piece-0.vti", Path.unlink, "is missing"),
         ("pieces-1/piece-0.vti", lambda path: path.write_text(path.read_text()[:-900]), "truncated"),
@@ -206,6 +213,120 @@ def test_a_resumed_series_replaces_later_frames_and_is_kept_with_the_result(tmp_
     reader.set_active_time_value(1)
     assert np.array_equal(reader.read()[0]["mu_a"], made(scale=4).fields["mu_a"].ravel("F"))
     assert [path.name for path in tmp_path.iterdir()] == ["series"]
+
+
+def oblong(dim=3):
+    grid = Grid(Domain(dim, (3.5, 1.2)[: dim - 1], (-1.0, 0.5)), GRIDS[dim].cells)
+    return Result(grid, grid.whole, {"mu_a": ramp(lattice(grid.centres))}, {}, MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_exports_put_each_value_where_it_belongs(tmp_path, dim, monkeypatch):
+    monkeypatch.setattr(exports, "BLOCK", 70 if dim == 3 else 14)
+    oblong(dim).save(tmp_path, pictures=False, exports=("tiff", "nifti"))
+    image = nibabel.load(tmp_path / "result.nii")
+    for affine in image.get_sform(), image.get_qform():
+        centres = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(image.shape), 0, -1))
+        np.testing.assert_allclose(image.get_fdata(), ramp(centres[..., :dim]), atol=1e-4)
+    with tifffile.TiffFile(tmp_path / "result.tif") as tiff:
+        values, about, (across, up) = tiff.asarray(), tiff.imagej_metadata, tiff.pages.first.resolution
+    *page, row, column = np.indices(values.shape)
+    x2 = [(number - about["zorigin"]) * about["spacing"] for number in page]
+    centres = np.stack([(column + 0.5 - about["xorigin"]) / across, *x2, (about["yorigin"] - row - 0.5) / up], axis=-1)
+    np.testing.assert_allclose(values, ramp(centres), atol=1e-4)
+    assert values.size == image.get_fdata().size == np.prod(GRIDS[dim].cells)
+
+
+def test_exports_go_with_their_result_and_spare_the_users_files(tmp_path):
+    (tmp_path / "result.nii").write_text("mine")
+    for kind, message in ("nifti", "earlier result"), ("tif", "did you mean 'tiff'"):
+        with pytest.raises(InputError, match=message):
+            made().save(tmp_path, exports=[kind])
+    made().save(tmp_path, pictures=False, exports=["tiff"])
+    made().save(tmp_path, overwrite=True, pictures=False)
+    assert not (tmp_path / "result.tif").exists() and (tmp_path / "result.nii").read_text() == "mine"
+
+
+def test_only_a_prism_that_version_1_lacks_needs_version_2(tmp_path):
+    domains = {Domain(3, (1, 2)): 2, Domain(3, 1, (0, 1)): 2, Domain(3, (1, 1)): 1}
+    for domain, version in domains.items():
+        replace(made(), grid=Grid(domain, GRIDS[3].cells)).save(tmp_path, overwrite=True, pictures=False)
+        result = load_result(tmp_path)
+        assert result.summary["format_version"] == version and result.grid.domain.spans == domain.spans
+    assert result.summary["grid"]["half_width"] == 1
+    sample = load_result(Path(__file__).parent / "formats/2/result")
+    assert sample.grid == oblong().grid and np.allclose(sample.fields["mu_a"], oblong().fields["mu_a"])
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    drawn = {}
+    monkeypatch.setattr(pictures, "_write", lambda figure, path: drawn.update({path.name: figure}))
+    return drawn
+
+
+def test_the_slices_of_an_oblong_prism_share_one_scale(tmp_path, figures):
+    grid = Grid(Domain(3, (30, 20), (40, 70)), GRIDS[3].cells)
+    replace(made(), grid=grid, fields={"resolution": made().fields["a"]}).save(tmp_path)
+    panels = [axes for axes in figures["image.png"].axes if axes.images]
+    assert [axes.get_title() for axes in panels] == [f"resolution, {cut}" for cut in ("x2 = 5", "x1 = 0", "y = 55")]
+    scales = [np.diag(axes.transData.get_matrix())[:2] for axes in panels]
+    np.testing.assert_allclose(scales, scales[0][0])
+
+
+def test_the_frame_shows_where_the_prediction_is_off(tmp_path):
+    measured, predicted = np.zeros((2, 20, 30))
+    measured[:5, :10], predicted[:5, 20:], measured[15:, :10] = 1, 1, np.nan
+    comparison = {"title": "shot $3_$", "measured": measured, "predicted": predicted, "axes": ("column", "row")}
+    replace(made(2), comparison=comparison).save(tmp_path)
+    picture = np.asarray(Image.open(tmp_path / "frame.png").convert("RGB"), dtype=int)
+    last = picture[:, picture.shape[1] * 2 // 3 :]
+    red, green, blue = (np.median(np.argwhere(2 * last[..., k] > last.sum(axis=2) + 9), axis=0) for k in range(3))
+    assert red[1] < blue[1] - 100 and red[0] < green[0] - 100
+    made(2).save(tmp_path, overwrite=True, pictures=False)
+    assert not (tmp_path / "frame.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("sources", "label", "curves"),
+    [([-1, 1, -1, 1], "source position", [[4, 5], [6, 7]]), ([2, 3, 1, 0], "shot", [[7, 6, 4, 5]])],
+)
+def test_the_misfit_of_several_views(tmp_path, figures, sources, label, curves):
+    pictures.draw_convergence({"misfit": {"sources": sources, "by_source": [4, 5, 6, 7]}}, tmp_path / "c.png")
+    (axes,) = figures["c.png"].axes
+    assert axes.get_xlabel().startswith(label) and [line.get_ydata().tolist() for line in axes.lines] == curves
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk"])
+def test_sampling_keeps_names_with_markup_in_a_latin_1_folder(tmp_path, suffix, monkeypatch):
+    names, mesh = ["skin & fat", '<"\u03bc">', "a&amp;b"], pv.Disc(center=(0, 1.5, 0), inner=0.1, outer=0.3)
+    for name, arrays in zip(names, (mesh.point_data, mesh.cell_data, mesh.field_data), strict=True):
+        arrays[name] = np.full(arrays.valid_array_len or 1, 7.0)
+    mesh.save(tmp_path / "in.vtk")
+    folder = tmp_path / os.fsdecode(b"Gr\xf6\xdfe")
+    made(2).save(folder, pictures=False, exports=EXPORTS)
+    source, out = (tmp_path / "in.vtk").rename(folder / "in.vtk"), folder / f"{folder.name}.{suffix}"
+    load_result(folder).sample_mesh(source, out)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        made(2).sample_mesh(source, out, overwrite=True)
+    found = pv.read(out.rename(tmp_path / f"out.{suffix}"))
+    assert [found[name][0] for name in names] == [7] * 3
+    assert found["mu_a"] == pytest.approx(ramp(found.points[:, :2]))
+
+
+def test_the_new_result_is_on_the_disk_before_the_old_one_and_the_checkpoint_go(tmp_path, monkeypatch):
+    made().save(tmp_path, pictures=False)
+    events, replace_file = [], Path.replace
+    monkeypatch.setattr(os, "fsync", lambda handle: events.append(os.fstat(handle).st_ino))
+    monkeypatch.setattr(Path, "replace", lambda *paths: (events.append("renamed"), replace_file(*paths)))
+    monkeypatch.setattr("shutil.rmtree", lambda *_, **__: events.append("removed"))
+    made().save(tmp_path, overwrite=True, pictures=False)
+    assert (tmp_path / "pieces-2").stat().st_ino in events
+    assert events[-3:] == ["renamed", tmp_path.stat().st_ino, "removed"]
+    events.clear()
+    folders.finish_solve(tmp_path)
+    assert events[:2] == [tmp_path.stat().st_ino, "removed"]
 
 
 if __name__ == "__main__":

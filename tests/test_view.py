@@ -1,5 +1,6 @@
 """Scenes drawn by pyvista and by ParaView, with no display."""
 
+import os
 import shutil
 import subprocess
 
@@ -31,8 +32,9 @@ def assert_shows_both_balls(picture):
     assert left > 1000 and right / left == pytest.approx(4, rel=0.25)
 
 
-def test_view_draws_isosurfaces_beside_the_truth_with_no_display(mpirun, folder):
-    done = mpirun(1, "-m", "rtepetsc", "view", folder, env={"DISPLAY": ""})
+def test_view_draws_isosurfaces_beside_the_truth_with_no_display(mpirun, folder, tmp_path):
+    folder = shutil.copytree(folder, tmp_path / os.fsdecode(b"Gr\xf6\xdfe in Latin-1"))
+    done = mpirun(1, "-m", "rtepetsc", "view", folder, env={"DISPLAY": "", "PYTHONIOENCODING": "utf-8:strict"})
     if "finds no OpenGL" in done.stderr:
         pytest.skip("this machine has no OpenGL")
     assert (done.returncode, done.stderr) == (0, "")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from ..io.results import SERIES
+from ..io.results import EXPORTS, SERIES
 
 _EPILOG = """Words with one dash, such as -snes_monitor, -ksp_type cg or -log_view, go to PETSc.
 Exit status: 0 done, 1 not converged, 2 bad input, 3 interrupted with a checkpoint, 4 any other failure."""
@@ -52,13 +52,17 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     _solve_flags(command("run", "simulate data, reconstruct from them, and compare with the truth"))
-    sub = command("reconstruct", "reconstruct the absorption from boundary data")
-    sub.add_argument("--data", type=Path, required=True, help="a .npz, .mat, .h5 or .csv file")
-    sub.add_argument("--reference", type=Path, help="the same measurement of the medium without absorber")
+    sub = command("reconstruct", "reconstruct the absorption from boundary tables or scans")
+    _data_flags(sub)
     _solve_flags(sub)
-    sub = command("simulate", "write the boundary data of a case")
+    sub = command("simulate", "write the boundary tables or the scan of a case")
     sub.add_argument("case", type=Path, help="the case file")
-    sub.add_argument("--out", type=Path, required=True, help="a .npz, .mat, .h5 or .csv file")
+    sub.add_argument(
+        "--out", type=Path, required=True, help="a .npz, .mat, .h5 or .csv file; with no suffix, a folder of TIFFs"
+    )
+    sub = command("plan", "map what a rig will resolve, before measuring")
+    sub.add_argument("case", type=Path, help="the case file")
+    sub.add_argument("--out", type=Path, help="the result's folder; default: out/NAME-plan for NAME.toml")
     for name, purpose in ("paper", "reproduce the paper's table and tests"), ("theory", "check the paper's theorems"):
         command(name, purpose).add_argument("--out", type=Path, default=Path("out", name), help=f"default: out/{name}")
     _view_flags(command("view", "show slices and isosurfaces of a result"))
@@ -69,8 +73,20 @@ def parser() -> argparse.ArgumentParser:
     sub = command("init", "write a commented case file to start from")
     sub.add_argument("case", type=Path, nargs="?", default=Path("case.toml"), help="default: case.toml")
     sub.add_argument("--dim", type=int, choices=(2, 3), default=2)
+    sub.add_argument("--scan", action="store_true", help="for a line of sources and a flat panel")
     command("doctor", "report the PETSc, MPI and BLAS in use, and whether they fit together", writes=False)
     return top
+
+
+def _data_flags(sub: argparse.ArgumentParser) -> None:
+    purposes = {
+        "--data": "a .npz, .mat, .h5, .csv or .tif file, or a folder of TIFFs; once for each view",
+        "--reference": "the same measurement of the medium without absorber; once, or once for each view",
+        "--flat": "a scan's counts with nothing in the beam: a file, a folder of TIFFs or a pattern in quotes",
+        "--dark": "a scan's counts with the source off, likewise",
+    }
+    for flag, purpose in purposes.items():
+        sub.add_argument(flag, type=Path, action="append", required=flag == "--data", help=purpose)
 
 
 def _solve_flags(sub: argparse.ArgumentParser) -> None:
@@ -80,6 +96,8 @@ def _solve_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, if it has one")
     sub.add_argument("--wall-time", type=duration, metavar="TIME", help="save a checkpoint and stop after this long")
     sub.add_argument("--dry-run", action="store_true", help="print the size and the estimated memory, and stop")
+    sub.add_argument("--ranks", type=int, metavar="N", help="with --dry-run: estimate for N ranks, not for this job's")
+    sub.add_argument("--export", choices=list(EXPORTS), action="append", default=[], help="also write mu_a like this")
     sub.add_argument(
         "--series", choices=SERIES, action="append", default=[], help="also write this for ParaView to play"
     )
@@ -88,5 +106,5 @@ def _solve_flags(sub: argparse.ArgumentParser) -> None:
 def _view_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("result", type=Path, help="the folder of a result")
     sub.add_argument("--out", type=Path, help="write this .png and open no window; with no display: RESULT/view.png")
-    sub.add_argument("--field", default="mu_a", help="default: mu_a")
+    sub.add_argument("--field", help="default: mu_a or, for a plan, resolution")
     sub.add_argument("--level", type=float, help="the value on the isosurface; default: halfway up each field's range")

@@ -1,11 +1,14 @@
 """One function a command. Each is collective and returns the exit status."""
 
 import logging
+import os
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,6 +16,7 @@ import rtepetsc as api
 
 from ..errors import require
 from ..io.results import folders
+from ..io.results.locks import locked
 from ..runtime.parallel import agreed, on_root, say
 
 DONE, NOT_CONVERGED, INTERRUPTED, UNFIT = 0, 1, 3, 4
@@ -31,20 +35,39 @@ def run(args: Namespace, comm: MPI.Comm) -> int:
 def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
     with agreed(comm):
         case = api.load_case(args.case, absorption=False)
-        data = api.load_data(args.data, reference=args.reference)
-    return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options))
+        views = [api.load_data(path, **_companions(args, view)) for view, path in enumerate(args.data)]
+    data: Any = views if len(views) > 1 else views[0]
+    return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options), data)
 
 
 def simulate(args: Namespace, comm: MPI.Comm) -> int:
-    from ..io.data.data_file import check_target
+    from ..io.data import targets
 
     with agreed(comm):
         case = api.load_case(args.case)
-        check_target(args.out, scan=case.instrument.panel is not None)
-    on_root(comm, partial(folders.claim_file, args.out, args.overwrite))
-    data = api.simulate(case, comm=comm)
-    on_root(comm, partial(api.save_data, data, args.out))
-    say(comm, f"wrote {args.out}: {len(data.points)} detectors, {len(data.sources)} sources")
+        paths = targets.simulated_names(case, args.out)
+    with ExitStack() as held:
+        for path in paths:
+            held.enter_context(locked(path, comm, folder=False))
+            on_root(comm, partial(targets.claim, path, args.overwrite))
+        made: Any = api.simulate(case, comm=comm)
+        for path, data in zip(paths, made if isinstance(made, list) else [made], strict=True):
+            with _writing(path):
+                on_root(comm, partial(targets.write, data, path))
+            say(comm, f"wrote {_shown(path)}: {_size(data)}")
+    return DONE
+
+
+def plan(args: Namespace, comm: MPI.Comm) -> int:
+    with agreed(comm):
+        case = api.load_case(args.case, absorption=False)
+    out = args.out or Path("out", f"{args.case.stem}-plan")
+    with locked(out, comm):
+        on_root(comm, partial(folders.claim_for_result, out, args.overwrite))
+        result = api.plan(case, comm=comm)
+        with _writing(out):
+            result.save(out, overwrite=True)
+    say(comm, f"wrote {_shown(out)}: look at image.png, or open {folders.VTK} in ParaView")
     return DONE
 
 
@@ -70,7 +93,7 @@ def view(args: Namespace, comm: MPI.Comm) -> int:
         return out
 
     if picture := on_root(comm, show):
-        say(comm, f"wrote {picture}")
+        say(comm, f"wrote {_shown(picture)}")
     return DONE
 
 
@@ -78,7 +101,7 @@ def sample(args: Namespace, comm: MPI.Comm) -> int:
     result = api.load_result(args.result, comm=comm)
     with _writing(args.out):
         result.sample_mesh(args.mesh, args.out, overwrite=args.overwrite)
-    say(comm, f"wrote {args.out}")
+    say(comm, f"wrote {_shown(args.out)}")
     return DONE
 
 
@@ -87,8 +110,8 @@ def init(args: Namespace, comm: MPI.Comm) -> int:
 
     on_root(comm, partial(folders.claim_file, args.case, args.overwrite))
     with _writing(args.case):
-        on_root(comm, partial(folders.write_text, args.case, starter_case(args.dim)))
-    say(comm, f"wrote {args.case}; try: rtepetsc run {args.case}")
+        on_root(comm, partial(folders.write_text, args.case, starter_case(args.dim, args.scan)))
+    say(comm, f"wrote {_shown(args.case)}; try: rtepetsc run {shlex.quote(_shown(args.case))}")
     return DONE
 
 
@@ -105,25 +128,47 @@ def doctor(args: Namespace, comm: MPI.Comm) -> int:
     return UNFIT if problems else DONE
 
 
-def _solve(args: Namespace, comm: MPI.Comm, case: "api.Case", solver: Callable[..., "api.Result"]) -> int:
+def _companions(args: Namespace, view: int) -> dict[str, Path]:
+    """A view's reference, flat and dark. Each flag serves all views, or is given once for each."""
+    found, views = {}, len(args.data)
+    for name in "reference", "flat", "dark":
+        if paths := getattr(args, name):
+            counts = f"--{name} is given {len(paths)} times, and --data {views}"
+            require(len(paths) in (1, views), f"{counts}; give it once, or once for each --data in the same order")
+            found[name] = paths[view % len(paths)]
+    return found
+
+
+def _size(data: "api.Data | api.Scan") -> str:
+    if isinstance(data, api.Data):
+        return f"{len(data.points)} detectors, {len(data.sources)} sources"
+    return f"{data.shape[0]} shots of {' x '.join(map(str, data.shape[:0:-1]))} pixels"
+
+
+def _solve(
+    args: Namespace, comm: MPI.Comm, case: "api.Case", solver: Callable[..., "api.Result"], data: Any = None
+) -> int:
+    require(args.dry_run or args.ranks is None, "--ranks goes with --dry-run; start a job's ranks with -n")
     if args.dry_run:
         from ..io.results.saving import json_text
 
-        figures = api.estimate(case, comm.size)
+        figures = api.estimate(case, comm.size if args.ranks is None else args.ranks, data)
         if comm.rank == 0:
             print(json_text(figures), end="")
         return DONE
     out = args.out or Path("out", args.case.stem)
-    on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume))
-    series = {name: api.Series(out / folders.UNFINISHED_SERIES, name, comm=comm) for name in args.series}
-    result = solver(comm=comm, checkpoint=out / folders.CHECKPOINT, wall_time=args.wall_time, series=series or None)
-    if result.summary.get("interrupted"):
-        advice = f"The checkpoint is in {out / folders.CHECKPOINT}; to go on, repeat the command with --resume"
-        say(comm, f"interrupted: {result.summary['reason']}. {advice}", logging.WARNING)
-        return INTERRUPTED
-    with _writing(out):
-        result.save(out, overwrite=True)
-        on_root(comm, partial(folders.finish_solve, out))
+    checkpoint = out / folders.CHECKPOINT
+    with locked(out, comm):
+        on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume, args.export))
+        series = {name: api.Series(out / folders.UNFINISHED_SERIES, name, comm=comm) for name in args.series}
+        result = solver(comm=comm, checkpoint=checkpoint, wall_time=args.wall_time, series=series or None)
+        if result.summary.get("interrupted"):
+            advice = f"The checkpoint is in {_shown(checkpoint)}; to go on, repeat the command with --resume"
+            say(comm, f"interrupted: {result.summary['reason']}. {advice}", logging.WARNING)
+            return INTERRUPTED
+        with _writing(out):
+            result.save(out, overwrite=True, exports=args.export)
+            on_root(comm, partial(folders.finish_solve, out))
     return _report(result, out)
 
 
@@ -131,7 +176,7 @@ def _report(result: "api.Result", out: Path) -> int:
     summary, comm = result.summary, result.comm
     if (error := summary.get("errors", {}).get("relative_l2")) is not None:
         say(comm, f"relative L2 error of mu_a: {error:.3f}")
-    say(comm, f"wrote {out}: look at image.png, or open {folders.VTK} in ParaView")
+    say(comm, f"wrote {_shown(out)}: look at image.png, or open {folders.VTK} in ParaView")
     if summary["converged"]:
         return DONE
     say(comm, f"rtepetsc: the solve did not converge ({summary['reason']}); its last iterate is saved", logging.ERROR)
@@ -140,12 +185,13 @@ def _report(result: "api.Result", out: Path) -> int:
 
 def _study(args: Namespace, comm: MPI.Comm, study: Callable[[Path, MPI.Comm], None]) -> int:
     def claim() -> None:
-        folders.check_writable(args.out)
-        require(args.overwrite or not any(args.out.iterdir()), f"{args.out} is not empty; {folders.ADVICE}")
+        empty = all(path.name == folders.LOCK for path in args.out.iterdir())
+        require(args.overwrite or empty, f"{args.out} is not empty; {folders.ADVICE}")
 
-    on_root(comm, claim)
-    study(args.out, comm)
-    say(comm, f"wrote {args.out}")
+    with locked(args.out, comm):
+        on_root(comm, claim)
+        study(args.out, comm)
+    say(comm, f"wrote {_shown(args.out)}")
     return DONE
 
 
@@ -156,3 +202,8 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise WriteError(f"{path} cannot be written ({error.strerror or error}); earlier output is kept") from error
+
+
+def _shown(path: Path) -> str:
+    """A name that any terminal can print, though its bytes be Latin-1."""
+    return os.fsencode(path).decode(errors="backslashreplace")

@@ -4,6 +4,7 @@ import codecs
 import errno
 import os
 import re
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -80,6 +81,23 @@ def check_version(version: object, newest: int = 1) -> None:
         version <= newest,  # type: ignore[operator]
         f"format_version = {version} is newer than this rtepetsc, which reads up to {newest}; upgrade it",
     )
+
+
+@contextmanager
+def unicode_name(path: Path) -> Iterator[Path]:
+    """A name for VTK, which takes only UTF-8. Where the path is in another encoding, it leads through links."""
+
+    def foreign(name: object) -> bool:
+        return bool(re.search("[\udc80-\udcff]", str(name)))
+
+    if not foreign(path.resolve()):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as links:
+        whole = foreign(path.name)  # else the folder is linked, so that an index finds its pieces
+        link = Path(links, "file" + path.suffix if whole else "folder")
+        link.symlink_to(path.absolute() if whole else path.absolute().parent)
+        yield link if whole else link / path.name
 
 
 def flush(path: Path) -> None:

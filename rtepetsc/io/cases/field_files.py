@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError, require
 from ...experiment.geometry import Array, Domain
 from ...experiment.shapes import Shape, check_coefficient
-from ..files import opened, parsed_as, suggestion
+from ..files import opened, parsed_as, suggestion, unicode_name
 from .voxels import read_image, read_npy, volume_shape
 
 IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
@@ -101,8 +101,8 @@ def _read_vtk(path: Path) -> Any:
     import pyvista
 
     with parsed_as("VTK"), pyvista.vtk_verbosity("off"), warnings.catch_warnings(action="ignore"):
-        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
-            dataset = pyvista.read(path, force_ext=path.suffix.lower())
+        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher, unicode_name(path) as alias:
+            dataset = pyvista.read(alias, force_ext=path.suffix.lower())
         if catcher.events or not dataset.n_cells:
             raise ValueError(catcher.events[0].alert.strip() if catcher.events else "it has no cells")
     return dataset

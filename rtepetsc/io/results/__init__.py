@@ -2,3 +2,5 @@
 
 SERIES = ("iterates", "radiance")
 """What a solve can write frame by frame."""
+EXPORTS = {"tiff": "result.tif", "nifti": "result.nii"}
+"""The further formats that a result can be saved in, and their files."""

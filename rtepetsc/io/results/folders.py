@@ -4,18 +4,19 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...errors import InputError, require
 from ..files import flush, sync
-from . import SERIES
+from . import EXPORTS, SERIES
 
 SUMMARY, VTK, SCRIPT = "summary.json", "result.pvti", "paraview_scene.py"
-IMAGE, CONVERGENCE = "image.png", "convergence.png"
+IMAGE, CONVERGENCE, FRAME = "image.png", "convergence.png", "frame.png"
+LOCK = ".lock"
 CHECKPOINT, FINISHED_SERIES, UNFINISHED_SERIES = "checkpoint", "series", "series.partial"
-PICTURES = (IMAGE, CONVERGENCE, "view.png", "paraview.png")
+PICTURES = (IMAGE, CONVERGENCE, FRAME, "view.png", "paraview.png")
 ADVICE = "choose another name, or replace it with --overwrite"
 
 
@@ -36,14 +37,14 @@ def claim_file(path: Path, overwrite: bool) -> None:
     require(overwrite or not os.path.exists(path), f"{path} exists; {ADVICE}")
 
 
-def claim_for_result(folder: Path, overwrite: bool) -> None:
+def claim_for_result(folder: Path, overwrite: bool, exports: Iterable[str] = ()) -> None:
     check_writable(folder)
-    taken = [name for name in (SUMMARY, VTK, *PICTURES) if (folder / name).exists()]
+    taken = [name for name in (SUMMARY, VTK, *PICTURES, *map(EXPORTS.__getitem__, exports)) if (folder / name).exists()]
     taken += [f"{FINISHED_SERIES}/{name}.pvd" for name in SERIES if (folder / FINISHED_SERIES / f"{name}.pvd").exists()]
     require(overwrite or not taken, f"{folder} holds an earlier result ({', '.join(taken[:1])}); {ADVICE}")
 
 
-def claim_for_solve(folder: Path, overwrite: bool, resume: bool) -> None:
+def claim_for_solve(folder: Path, overwrite: bool, resume: bool, exports: Iterable[str] = ()) -> None:
     """Refuses what a solve would replace unasked. A result beside a checkpoint was given up by the earlier command."""
     check_writable(folder)
     checkpoint = folder / CHECKPOINT
@@ -54,7 +55,7 @@ def claim_for_solve(folder: Path, overwrite: bool, resume: bool) -> None:
     require(
         overwrite or not started, f"{folder} holds a checkpoint; go on with --resume, or start anew with --overwrite"
     )
-    claim_for_result(folder, overwrite)
+    claim_for_result(folder, overwrite, exports)
     for name in (CHECKPOINT, UNFINISHED_SERIES):
         shutil.rmtree(folder / name, ignore_errors=True)
 
@@ -70,6 +71,8 @@ def finish_solve(folder: Path) -> None:
             shutil.rmtree(kept / name, ignore_errors=True)
             os.renames(new / name, kept / name)
             os.renames(new / f"{name}.pvd", kept / f"{name}.pvd")
+            sync(kept)
+    sync(folder)
     for name in (CHECKPOINT, UNFINISHED_SERIES):
         shutil.rmtree(folder / name, ignore_errors=True)
 

@@ -17,7 +17,7 @@ from paraview import simple as pv
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 BLACK, WHITE, BLUE = [0, 0, 0], [1, 1, 1], [0, 0.75, 1]
-TITLES = {"mu_a": "reconstructed", "mu_a_true": "true"}
+TITLES = {"mu_a": "reconstructed mu_a", "mu_a_true": "true mu_a"}
 
 
 def strongest(reader: Any) -> list[float]:
@@ -88,9 +88,11 @@ def build(folder: Path) -> tuple[Any, int]:
     reader = pv.XMLPartitionedImageDataReader(FileName=[str(folder / summary["vtk"])], registrationName=folder.name)
     reader.UpdatePipeline()
     bounds, flat = reader.GetDataInformation().GetBounds(), len(summary["grid"]["cells"]) == 2
-    ranges = {name: reader.CellData[name].GetRange() for name in TITLES if name in summary["fields"]}
+    names = [name for name in TITLES if name in summary["fields"]] or summary["fields"][:1]
+    ranges = {name: reader.CellData[name].GetRange() for name in names}
     limits = min(low for low, _ in ranges.values()), max(high for _, high in ranges.values())
-    centre, nodal = strongest(reader), pv.CellDatatoPointData(Input=reader, registrationName="on nodes")
+    centre = strongest(reader) if "mu_a" in names else np.reshape(bounds, (3, 2)).mean(axis=1).tolist()
+    nodal = pv.CellDatatoPointData(Input=reader, registrationName="on nodes")
     sources = [reader] if flat else wall_slices(reader, centre, bounds)
     note = "" if flat else "\non the walls: slices through ({:.3g}, {:.3g}, {:.3g})".format(*centre)
     layout, views = pv.CreateLayout(folder.name), []
@@ -100,7 +102,7 @@ def build(folder: Path) -> tuple[Any, int]:
         pv.AssignViewToLayout(view, layout, place)
         colour(sources, view, name, limits)
         isosurface(nodal, view, name, level)
-        frame(view, bounds, flat, f"{TITLES[name]} mu_a, blue at {level:.3g}{note}")
+        frame(view, bounds, flat, f"{TITLES.get(name, name)}, blue at {level:.3g}{note}")
         pv.Render(view)
         views.append(view)
     if len(views) == 2:

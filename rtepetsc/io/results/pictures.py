@@ -4,40 +4,76 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...experiment.geometry import Array
 from .folders import drafted
 from .sections import Section
 
 TITLES = {"mu_a": "reconstructed μa", "mu_a_true": "true μa", "resolution": "resolution"}
-_PANEL, _LEFT, _RIGHT, _BELOW, _ABOVE = (
-    2.8,
-    0.75,
-    0.85,
-    0.55,
-    0.4,
-)  # inches; a layout engine would draw everything twice
+_LEFT, _RIGHT, _BELOW, _ABOVE, _GAP, _BAR = 0.75, 0.9, 0.55, 0.4, 0.08, 0.14
+"""Margins of a panel, and its colour bar, in inches. A layout engine would draw everything twice."""
+_PANEL, _LONGEST, _SHORTEST = 2.8, 5.0, 1.0
+"""The side of a square panel, and the limits on any side, in inches. A thinner picture is stretched."""
+_LEFT_OUT = "tab:green"
+_MOST_VIEWS = 8
+"""More curves than this cannot be told apart."""
 
 
 def draw_image(cuts: list[Section], path: Path) -> None:
     """A row for each cut and a column for each field. The image and the truth share their colours."""
     names = list(cuts[0].fields)
-    figure, panels = _panels(len(cuts), len(names))
+    figure, panels = _panels(np.array([np.ptp(list(cut.spans.values()), axis=1) for cut in cuts]), len(names))
     for column, name in enumerate(names):
         alike = [name] if name == "resolution" else [other for other in names if other != "resolution"]
         values = np.concatenate([cut.fields[other].ravel() for cut in cuts for other in alike])
         values = values[np.isfinite(values)]
         style = {"vmin": values.min(initial=0), "vmax": values.max(initial=1e-12)}
-        for cut, axes in zip(cuts, panels[:, column], strict=True):
+        for cut, row in zip(cuts, panels, strict=True):
+            axes, bar = row[column]
             (across, width), (up, height) = cut.spans.items()
             colours = "cividis" if name == "resolution" else "inferno"
-            image = axes.imshow(cut.fields[name].T, colours, origin="lower", extent=(*width, *height), **style)
+            extent = (*width, *height)
+            image = axes.imshow(cut.fields[name].T, colours, origin="lower", extent=extent, aspect="auto", **style)
             axes.set(xlabel=across, ylabel=up)
-            axes.set_title(", ".join(filter(None, (TITLES[name], cut.place))), y=1, fontsize=11)
+            axes.set_title(
+                ", ".join(filter(None, (TITLES.get(name, name), cut.place))), y=1, fontsize=11, parse_math=False
+            )
             axes.locator_params(nbins=4)
-            figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.05, 1)), ticks=MaxNLocator(4))
+            figure.colorbar(image, cax=bar, ticks=MaxNLocator(4))
+    _write(figure, path)
+
+
+def draw_frame(comparison: dict[str, Any], path: Path) -> None:
+    """What was measured, its prediction and their difference, with row 0 at the top as in an image viewer.
+
+    The colours span all but the outer 0.5% of the values, so that a few hot pixels do not hide the rest.
+    """
+    measured, predicted = (np.array(comparison[key], dtype=float, ndmin=2) for key in ("measured", "predicted"))
+    difference = measured - predicted
+
+    def span(*arrays: Array) -> Array:
+        values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+        return np.quantile(values, [0.005, 0.995]) if values.size else np.zeros(2)
+
+    (low, high), reach = span(measured, predicted), max(*abs(span(difference)), 1e-12)
+    grey = "gray", low, max(high, low + 1e-12)
+    shown = {"measured": (measured, *grey), "predicted": (predicted, *grey)}
+    shown["measured \u2212 predicted"] = difference, "RdBu_r", -reach, reach
+    figure, (panels,) = _panels(np.array([[np.clip(measured.shape[1] / len(measured), 0.5, 2), 1]]), 3, _ABOVE)
+    for (axes, bar), (title, (values, colours, least, most)) in zip(panels, shown.items(), strict=True):
+        palette = colormaps[colours].with_extremes(bad=_LEFT_OUT)
+        image = axes.imshow(values, palette, vmin=least, vmax=most, aspect="auto", interpolation="nearest")
+        axes.set_title(title, y=1, fontsize=11)
+        for axis, label in zip((axes.xaxis, axes.yaxis), comparison["axes"], strict=True):
+            axis.set_label_text(label, parse_math=False)
+            axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        figure.colorbar(image, cax=bar, ticks=MaxNLocator(4))
+    note = "; green is left out" * bool(np.isnan(difference).any())
+    figure.suptitle(f"{comparison['title']}: \u2212ln(I / I0){note}", fontsize=12, parse_math=False)
     _write(figure, path)
 
 
@@ -69,26 +105,41 @@ def _history(axes: Axes, history: dict[str, list[float]]) -> None:
 
 
 def _misfit(axes: Axes, misfit: dict[str, Any]) -> None:
+    """Against shot numbers or positions. Positions start over with each view, which gets a curve of its own."""
     values = np.array(misfit["by_source"], dtype=float)
-    axes.plot(misfit.get("sources", range(len(values))), values, ".-", label="each source")
+    places = np.array(misfit.get("sources", range(len(values))), dtype=float)
+    shots = len(set(places)) == len(places) and (places % 1 == 0).all() and (places >= 0).all()
+    views = np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) <= 0) + 1)
+    if shots or len(views) == 1:
+        axes.plot(np.sort(places), values[np.argsort(places)], ".-", label="each shot" if shots else "each source")
+    elif len(views) <= _MOST_VIEWS:
+        for number, view in enumerate(views, 1):
+            axes.plot(places[view], values[view], ".-", label=f"view {number}")
+    else:
+        axes.plot(places, values, ".", label="each source")
     for key, label, dashes in ("rms", "all sources", "--"), ("noise", "noise", ":"):
         if misfit.get(key) is not None:
             axes.axhline(misfit[key], color="black", linestyle=dashes, linewidth=1, label=label)
-    axes.set(xlabel="source position α", ylabel="rms misfit", title="data misfit", ylim=(0, None))  # noqa: RUF001
+    across = "shot" if shots else "source position α"  # noqa: RUF001
+    axes.set(xlabel=across, ylabel="rms misfit", title="data misfit", ylim=(0, None))
 
 
-def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
-    width, height = columns * (_LEFT + _PANEL + _RIGHT), rows * (_BELOW + _PANEL + _ABOVE)
-    figure = Figure(figsize=(width, height))
-    figure.subplots_adjust(
-        left=_LEFT / width,
-        right=1 - _RIGHT / width,
-        bottom=_BELOW / height,
-        top=1 - _ABOVE / height,
-        wspace=(_LEFT + _RIGHT) / _PANEL,
-        hspace=(_BELOW + _ABOVE) / _PANEL,
-    )
-    return figure, figure.subplots(rows, columns, squeeze=False)
+def _panels(sides: Array, columns: int, heading: float = 0.0) -> tuple[Figure, list[list[tuple[Axes, Axes]]]]:
+    """Rows of panels, each with the axes of its colour bar. Each row has its (width, height), all to one scale."""
+    scale = min(_PANEL / np.sqrt(sides.prod(axis=1).max()), _LONGEST / sides.max())
+    sides = np.maximum(scale * sides, _SHORTEST)
+    widest = sides[:, 0].max()
+    pitch, tops = _LEFT + widest + _RIGHT, heading + np.cumsum([0, *(_ABOVE + sides[:, 1] + _BELOW)])
+    figure = Figure(figsize=(columns * pitch, tops[-1]))
+
+    def placed(*inches: float) -> Axes:
+        return figure.add_axes(tuple(inches / np.tile(figure.get_size_inches(), 2)))
+
+    lefts = _LEFT + pitch * np.arange(columns)
+    return figure, [
+        [(placed(x + (widest - w) / 2, y, w, h), placed(x + (widest + w) / 2 + _GAP, y, _BAR, h)) for x in lefts]
+        for (w, h), y in zip(sides, tops[-1] - tops[1:] + _BELOW, strict=True)
+    ]
 
 
 def _write(figure: Figure, path: Path) -> None:

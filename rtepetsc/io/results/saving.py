@@ -5,10 +5,10 @@ import logging
 import math
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,37 +16,50 @@ from ...errors import InputError, require
 from ...experiment.geometry import Domain, Grid
 from ...runtime.doctor import versions
 from ...runtime.parallel import on_root, say
-from . import folders, vtk_files
+from ..files import suggestion, sync
+from . import EXPORTS, folders, vtk_files
+from .exports import export
 from .folders import SCRIPT, SUMMARY, VTK
 from .sections import sections
+from .spread import Spread
 
-if TYPE_CHECKING:
-    from ...result import Result
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds oblong bases and y <= 0. Any other result is still written as version 1."""
 
 
-def save(result: "Result", folder: Path, overwrite: bool) -> None:
+def export_kinds(names: Iterable[str]) -> list[str]:
+    """The names of formats, checked and each once."""
+    kinds = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    for kind in kinds:
+        require(kind in EXPORTS, f"there is no export {kind!r}; {suggestion(str(kind), EXPORTS)}")
+    return kinds
+
+
+def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> None:
     """Writes everything into a new subfolder, then moves it into place. Collective."""
     comm = result.comm
-    stage = on_root(comm, lambda: _new_stage(folder, overwrite))
+    stage = on_root(comm, lambda: _new_stage(folder, overwrite, exports))
     try:
         pieces = vtk_files.write_pieces(stage, "piece", result.grid, result.box, result.fields, comm)
-        on_root(comm, lambda: _stage_indexes(result, stage, pieces))
+        for kind in exports:
+            export(result, kind, stage)
+        on_root(comm, lambda: _stage_indexes(result, stage, pieces, exports))
     except (InputError, OSError):
         on_root(comm, lambda: shutil.rmtree(stage, ignore_errors=True))
         raise
     on_root(comm, lambda: _publish(stage))
 
 
-def draw(result: "Result", folder: Path) -> None:
-    """Draws the two pictures, on two ranks if there are two. A failure is only a warning. Collective."""
+def draw(result: Spread, folder: Path) -> None:
+    """Draws the pictures, on two ranks if there are two. A failure is only a warning. Collective."""
     comm, cuts, fault = result.comm, sections(result), None
     try:
         if comm.rank == 0:
-            from .pictures import draw_image
+            from .pictures import draw_frame, draw_image
 
             draw_image(cuts, folder / folders.IMAGE)
+            if result.comparison is not None:
+                draw_frame(result.comparison, folder / folders.FRAME)
         if comm.rank == min(1, comm.size - 1):
             from .pictures import draw_convergence
 
@@ -63,7 +76,8 @@ def read_summary(folder: Path) -> tuple[dict[str, Any], Grid]:
     try:
         summary = json.loads(path.read_bytes())
         version = summary["format_version"]
-        require(version == FORMAT_VERSION, f"its format_version is {version}, and this rtepetsc reads {FORMAT_VERSION}")
+        known = version in range(1, FORMAT_VERSION + 1)
+        require(known, f"its format_version is {version}, and this rtepetsc reads up to {FORMAT_VERSION}")
         require(isinstance(summary["vtk"], str), '"vtk" is not a file name')
         grid = summary["grid"]
         return summary, Grid(Domain(len(grid["cells"]), grid["half_width"], tuple(grid["y"])), tuple(grid["cells"]))
@@ -89,20 +103,23 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def _new_stage(folder: Path, overwrite: bool) -> Path:
-    folders.claim_for_result(folder, overwrite)
+def _new_stage(folder: Path, overwrite: bool, exports: list[str]) -> Path:
+    folders.claim_for_result(folder, overwrite, exports)
     stage = folder / f"pieces-{max(folders.piece_folders(folder), default=0) + 1}"
     stage.mkdir()
     return stage
 
 
-def _stage_indexes(result: "Result", stage: Path, pieces: vtk_files.Pieces) -> None:
+def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, exports: list[str]) -> None:
     grid, names = result.grid, list(result.fields)
+    halves = grid.domain.half_widths
+    oblong = len(set(halves)) > 1
     own = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if oblong or grid.domain.y[0] <= 0 else 1,
         "vtk": VTK,
         "fields": names,
-        "grid": {"cells": grid.cells, "half_width": grid.domain.half_width, "y": grid.domain.y},
+        "grid": {"cells": grid.cells, "half_width": halves if oblong else halves[0], "y": grid.domain.y},
+        "exports": [EXPORTS[kind] for kind in exports],
     }
     summary = own | {"ranks": result.comm.size, "versions": versions()} | result.summary | own
     texts = {
@@ -119,10 +136,22 @@ def _stage_indexes(result: "Result", stage: Path, pieces: vtk_files.Pieces) -> N
 def _publish(stage: Path) -> None:
     """Renames only. The interim summary names the stage's own index, so summary and fields agree at every step."""
     folder = stage.parent
+    sync(folder)
+    for name in _earlier_exports(folder):
+        (folder / name).unlink(missing_ok=True)
     (stage / "interim.json").replace(folder / SUMMARY)
     for name in folders.PICTURES:
         (folder / name).unlink(missing_ok=True)
-    for name in (VTK, SUMMARY, SCRIPT):
+    for name in (VTK, *(name for name in EXPORTS.values() if (stage / name).exists()), SUMMARY, SCRIPT):
         (stage / name).replace(folder / name)
+    sync(folder)
     for earlier in set(folders.piece_folders(folder).values()) - {stage}:
         shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _earlier_exports(folder: Path) -> list[str]:
+    """Those that the summary in the folder lists. Another file of such a name is the user's."""
+    try:
+        return [name for name in EXPORTS.values() if name in read_summary(folder)[0].get("exports", ())]
+    except InputError:
+        return []

@@ -4,17 +4,15 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ...errors import require
 from .folders import claim_file, drafted
 from .sections import strongest
+from .spread import Spread
 from .vtk_files import image_data
-
-if TYPE_CHECKING:
-    from ...result import Result
 
 _TRIAL = """
 import vtkmodules.vtkRenderingOpenGL2
@@ -30,7 +28,7 @@ def has_display() -> bool:
     return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
 
 
-def show(result: "Result", out: Path | None, field: str, level: float | None, overwrite: bool) -> None:
+def show(result: Spread, out: Path | None, field: str, level: float | None, overwrite: bool) -> None:
     """Draws a result that lies whole on this rank."""
     if out is not None:
         require(out.suffix.lower() == ".png", f"{out}: the name of the picture must end in .png")

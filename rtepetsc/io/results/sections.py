@@ -1,14 +1,11 @@
 """Plane cuts through a distributed result, so that a picture never needs the volume on one rank."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...experiment.geometry import Array
-
-if TYPE_CHECKING:
-    from ...result import Result
+from .spread import Spread
 
 DRAWN = ("mu_a", "mu_a_true", "resolution")
 
@@ -22,14 +19,14 @@ class Section:
     fields: dict[str, Array]
 
 
-def sections(result: "Result") -> list[Section]:
+def sections(result: Spread) -> list[Section]:
     """The whole of a 2-D result, or three planes through the strongest absorber. Collective; empty except on rank 0."""
     grid = result.grid
-    names = [name for name in DRAWN if name in result.fields]
+    names = [name for name in DRAWN if name in result.fields] or [result.main]
     if grid.domain.dim == 2:
         planes = [(dict(zip(("x1", "y"), grid.domain.spans, strict=True)), "", grid.whole)]
     else:
-        cell, spans = strongest(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
+        cell, spans = _crossing(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
         planes = [
             (
                 {other: span for other, span in spans.items() if other != label},
@@ -45,7 +42,12 @@ def sections(result: "Result") -> list[Section]:
     return cuts if result.comm.rank == 0 else []
 
 
-def strongest(result: "Result", name: str = "mu_a") -> tuple[int, ...]:
+def _crossing(result: Spread) -> tuple[int, ...]:
+    """A plan has no absorber, and is cut through its middle."""
+    return strongest(result) if "mu_a" in result.fields else tuple(n // 2 for n in result.grid.cells)
+
+
+def strongest(result: Spread, name: str = "mu_a") -> tuple[int, ...]:
     """The cell where the field is largest. Of several equal ones, a middle one. Collective."""
     values = result.fields[name]
     finite = np.isfinite(values)

@@ -20,7 +20,8 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLImageDataWriter
 from ...errors import InputError, require
 from ...experiment.geometry import Array, Box, Grid
 from ...runtime.parallel import agreed, on_root
-from .folders import flush, write_text
+from ..files import flush, unicode_name
+from .folders import write_text
 
 Pieces = dict[str, list[int]]
 """The extent of each piece, by file name."""
@@ -142,10 +143,11 @@ def _read_piece(path: Path, names: list[str], shape: Any) -> dict[str, Array]:
     with path.open("rb") as file:  # VTK's reader takes a file that breaks off within the values for a whole one
         file.seek(max(path.stat().st_size - 32, 0))
         require(b"</VTKFile>" in file.read(), f"{path} is truncated")
-    reader.SetFileName(str(path))
     for source in (reader, reader.GetExecutive()):
         source.AddObserver(vtkCommand.ErrorEvent, lambda *_: faults.append(True))
-    reader.Update()
+    with unicode_name(path) as alias:
+        reader.SetFileName(str(alias))
+        reader.Update()
     arrays = {name: reader.GetOutput().GetCellData().GetArray(name) for name in names}
     whole = all(array is not None and array.GetNumberOfValues() == np.prod(shape) for array in arrays.values())
     require(whole and not faults, f"{path} is damaged")

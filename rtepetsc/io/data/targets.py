@@ -1,0 +1,108 @@
+"""Writing data: which names can take them, and replacing a file or folder whole."""
+
+import math
+import os
+import shutil
+from pathlib import Path
+
+from ...errors import require
+from ...experiment.case import Case
+from ...measurement.data import Data, check_size
+from ...measurement.scan import Scan
+from ..files import about, flush, sync
+from ..results.folders import ADVICE, claim_file
+from . import NEWEST_VERSION, Contents, array_files, csv_file, tiff_files, tiff_names
+from .vectors_file import VECTORS
+
+ARRAYS = {
+    ".npz": (array_files.read_npz, array_files.write_npz),
+    ".mat": (array_files.read_mat, array_files.write_mat),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), (array_files.read_hdf5, array_files.write_hdf5)),
+}
+TEXTS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def simulated_names(case: Case, out: Path) -> list[Path]:
+    """Where the case's data go: to `out` or, for several tables, to NAME-TURN. Refuses what could not be written."""
+    instrument, turns = case.instrument, case.instrument.turns
+    _check_name(out, scan=instrument.panel is not None)
+    if instrument.panel is None:
+        nx, *rest, ny = case.cells
+        sides = [(nx, ny), *[(ny, nx)] * any(turn % 180 for turn in turns)]
+        nodes = max(
+            math.prod(n + 1 for n in (a, *rest, b)) - b * math.prod(n - 1 for n in (a, *rest)) for a, b in sides
+        )
+        check_size("the simulated radiance", nodes * case.sources.count * len(turns))
+        size = 8 * nodes * case.sources.count
+    else:
+        size = 4 * math.prod(instrument.pixels or ()) * (instrument.shots or case.sources.count) * len(turns)
+    if out.suffix.lower() == ".mat":
+        with about(out):
+            array_files.check_matlab_size("the array of readings", size)
+    if instrument.panel is not None or len(turns) == 1:
+        return [out]
+    paths = [out.with_stem(f"{out.stem}-{turn + 0:g}") for turn in turns]
+    require(len(set(paths)) == len(paths), "instrument.turns holds an angle twice, and each names a file")
+    return paths
+
+
+def claim(path: Path, overwrite: bool) -> None:
+    if path.suffix:
+        claim_file(path, overwrite)
+    else:
+        require(overwrite or not path.exists() or not any(path.iterdir()), f"{path} exists; {ADVICE}")
+
+
+def write(data: Data | Scan, path: Path) -> None:
+    """Raises OSError if the disk refuses."""
+    _check_name(path, scan=isinstance(data, Scan))
+    path = Path(os.path.realpath(path)) if path.is_dir() and not path.suffix else path
+    draft, suffix = path.with_name(f".{path.name}.{os.getpid()}.part"), path.suffix.lower()
+    try:
+        if isinstance(data, Data) and suffix in TEXTS:
+            csv_file.write_csv(data, draft, TEXTS[suffix])
+        else:
+            (ARRAYS[suffix][1] if suffix in ARRAYS else tiff_files.write_tiffs)(_contents(data), draft)
+        _put_in_place(draft, path)
+    finally:
+        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+
+
+def _check_name(path: Path, scan: bool) -> None:
+    """Refuses a name whose format cannot hold the data, and a folder with more in it than a scan that we wrote."""
+    suffix = path.suffix.lower()
+    if not scan:
+        known = [*ARRAYS, *TEXTS]
+        return require(suffix in known, f"{path}: the name of a data file must end in one of {', '.join(known)}")
+    require(
+        suffix in ARRAYS or (not suffix and path.name not in ("", "..")),
+        f"{path}: the name of a scan must end in one of {', '.join(ARRAYS)} or, for a folder of TIFFs, have no suffix",
+    )
+    if not suffix and path.exists():
+        require(path.is_dir(), f"{path} is a file, not a folder")
+        for inner in path.rglob("*"):
+            top, *rest = inner.relative_to(path).parts
+            ours = top in tiff_names.FOLDERS.values() and (
+                not rest or (inner.stem.isdigit() and inner.suffix == ".tif")
+            )
+            require(ours or top == VECTORS, f"{path} cannot be replaced by a scan, since it holds {inner.name}")
+
+
+def _contents(data: Data | Scan) -> Contents:
+    contents = {name: values for name, values in vars(data).items() if values is not None and name != "repeats"}
+    if isinstance(data, Data) and not data.turn:
+        del contents["turn"]
+        return contents | {"format_version": 1}
+    return contents | {"format_version": NEWEST_VERSION}
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    """A folder cannot be renamed over another, so that one steps aside until the new one stands."""
+    for written in [*draft.rglob("*"), draft]:
+        (sync if written.is_dir() else flush)(written)
+    aside = path.with_name(f"{path.name}.earlier-{os.getpid()}")
+    if draft.is_dir() and path.is_dir():
+        path.rename(aside)
+    draft.replace(path)
+    sync(path.parent)
+    shutil.rmtree(aside, ignore_errors=True)
