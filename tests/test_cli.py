@@ -175,9 +175,9 @@ def test_a_scan_goes_through_tiffs_to_exports(solver, monkeypatch):
     monkeypatch.setitem(vars(rtepetsc), "simulate", lambda case, comm: rtepetsc.Scan(frames=frames, flat=frames[2]))
     assert command("init scan.toml --scan --dim 3") == command("simulate scan.toml --out d") == 0
     assert [command(f"simulate scan.toml --out d {flag}") for flag in ("", "--overwrite")] == [2, 0]
-    assert command("reconstruct scan.toml --data d --dark d/frames/0001.tif --export tiff --export nifti") == 0
+    assert command("reconstruct scan.toml --data d --dark d/flats/0000.tif --export tiff --export nifti") == 0
     scan = solver.calls[0]["data"]
-    assert (scan.frames[:] == frames).all() and (scan.dark[0] == frames[1]).all()
+    assert (scan.frames[:] == frames).all() and (scan.dark[0] == frames[2]).all()
     assert rtepetsc.load_result("out/scan").summary["exports"] == ["result.tif", "result.nii"]
 
 

@@ -307,6 +307,8 @@ def test_sampling_keeps_names_with_markup_in_a_latin_1_folder(tmp_path, suffix, 
     made(2).save(folder, pictures=False, exports=EXPORTS)
     source, out = (tmp_path / "in.vtk").rename(folder / "in.vtk"), folder / f"{folder.name}.{suffix}"
     load_result(folder).sample_mesh(source, out)
+    made(2).sample_mesh(folder / "result.pvti", tmp_path / "nodes.vtu")
+    assert pv.read(tmp_path / "nodes.vtu").cell_data["a"] == pytest.approx(made(2).fields["a"].ravel("F"))
     monkeypatch.setattr(Path, "write_bytes", full_disk)
     with pytest.raises(OSError, match="No space"):
         made(2).sample_mesh(source, out, overwrite=True)

@@ -4,6 +4,7 @@ import codecs
 import errno
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -85,19 +86,15 @@ def check_version(version: object, newest: int = 1) -> None:
 
 @contextmanager
 def unicode_name(path: Path) -> Iterator[Path]:
-    """A name for VTK, which takes only UTF-8. Where the path is in another encoding, it leads through links."""
-
-    def foreign(name: object) -> bool:
-        return bool(re.search("[\udc80-\udcff]", str(name)))
-
-    if not foreign(path.resolve()):
+    """A name for pyvista, which takes only UTF-8 and resolves links. A path in another encoding gives a copy."""
+    if not re.search("[\udc80-\udcff]", str(path.resolve())):
         yield path
         return
-    with tempfile.TemporaryDirectory() as links:
-        whole = foreign(path.name)  # else the folder is linked, so that an index finds its pieces
-        link = Path(links, "file" + path.suffix if whole else "folder")
-        link.symlink_to(path.absolute() if whole else path.absolute().parent)
-        yield link if whole else link / path.name
+    with tempfile.TemporaryDirectory() as folder:
+        if path.suffix.lower().startswith(".pv"):  # an index, whose pieces VTK opens by itself
+            for other in path.absolute().parent.iterdir():
+                Path(folder, other.name).symlink_to(other)
+        yield shutil.copyfile(path, Path(folder, Path(folder).name + path.suffix))
 
 
 def flush(path: Path) -> None:

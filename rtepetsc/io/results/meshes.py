@@ -24,8 +24,7 @@ _READ_BY_VTK = (".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvti"
 def read_mesh(path: Path) -> pv.UnstructuredGrid:
     with opened(path), parsed_as("a mesh"), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         try:
-            with unicode_name(path) as alias:
-                mesh = pv.read(alias) if path.suffix.lower() in _READ_BY_VTK else pv.from_meshio(meshio.read(path))
+            mesh = _read_by_vtk(path) if path.suffix.lower() in _READ_BY_VTK else pv.from_meshio(meshio.read(path))
         except SystemExit as error:  # meshio's way to refuse a file
             raise InputError("cannot be read as a mesh; it is truncated, damaged or of another type") from error
         require(mesh.n_points, "the mesh has no points; is it truncated?")
@@ -50,6 +49,11 @@ def write_mesh(mesh: pv.UnstructuredGrid, fields: dict[str, Array], path: Path) 
     mesh.set_active_scalars("mu_a" if "mu_a" in fields else None, preference="point")
     with drafted(path) as draft:
         draft.write_bytes(_encoded(mesh, legacy=path.suffix == ".vtk"))
+
+
+def _read_by_vtk(path: Path) -> Any:
+    with unicode_name(path) as alias:
+        return pv.read(alias)
 
 
 def _encoded(mesh: pv.UnstructuredGrid, legacy: bool) -> bytes:

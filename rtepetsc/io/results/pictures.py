@@ -50,7 +50,8 @@ def draw_image(cuts: list[Section], path: Path) -> None:
 def draw_frame(comparison: dict[str, Any], path: Path) -> None:
     """What was measured, its prediction and their difference, with row 0 at the top as in an image viewer.
 
-    The colours span all but the outer 0.5% of the values, so that a few hot pixels do not hide the rest.
+    The colours span all but the outer 0.5% of the values, so that a few hot pixels do not hide the rest. The grey
+    reaches the prediction's peak in any case, for the sake of a small object.
     """
     measured, predicted = (np.array(comparison[key], dtype=float, ndmin=2) for key in ("measured", "predicted"))
     difference = measured - predicted
@@ -60,7 +61,7 @@ def draw_frame(comparison: dict[str, Any], path: Path) -> None:
         return np.quantile(values, [0.005, 0.995]) if values.size else np.zeros(2)
 
     (low, high), reach = span(measured, predicted), max(*abs(span(difference)), 1e-12)
-    grey = "gray", low, max(high, low + 1e-12)
+    grey = "gray", low, predicted[np.isfinite(predicted)].max(initial=max(high, low + 1e-12))
     shown = {"measured": (measured, *grey), "predicted": (predicted, *grey)}
     shown["measured \u2212 predicted"] = difference, "RdBu_r", -reach, reach
     figure, (panels,) = _panels(np.array([[np.clip(measured.shape[1] / len(measured), 0.5, 2), 1]]), 3, _ABOVE)

@@ -4,6 +4,7 @@ VTK's axes are (x1, y, 0) or (x1, x2, y). Its cells are numbered with the first 
 """
 
 import errno
+import os
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -20,7 +21,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLImageDataWriter
 from ...errors import InputError, require
 from ...experiment.geometry import Array, Box, Grid
 from ...runtime.parallel import agreed, on_root
-from ..files import flush, unicode_name
+from ..files import flush
 from .folders import write_text
 
 Pieces = dict[str, list[int]]
@@ -145,9 +146,8 @@ def _read_piece(path: Path, names: list[str], shape: Any) -> dict[str, Array]:
         require(b"</VTKFile>" in file.read(), f"{path} is truncated")
     for source in (reader, reader.GetExecutive()):
         source.AddObserver(vtkCommand.ErrorEvent, lambda *_: faults.append(True))
-    with unicode_name(path) as alias:
-        reader.SetFileName(str(alias))
-        reader.Update()
+    reader.SetFileName(os.fsencode(path))  # type: ignore[arg-type, unused-ignore]
+    reader.Update()
     arrays = {name: reader.GetOutput().GetCellData().GetArray(name) for name in names}
     whole = all(array is not None and array.GetNumberOfValues() == np.prod(shape) for array in arrays.values())
     require(whole and not faults, f"{path} is damaged")
