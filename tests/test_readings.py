@@ -55,13 +55,15 @@ def test_report_counts_what_is_left_out():
     points = np.vstack([detectors(8, 8), [[0.0, 1.0], [0.5, 2.0]]])
     data = measured(points)
     data.radiance[3], data.radiance[5, 1], data.radiance[6, 4:6], data.radiance[:, 2] = np.nan, np.nan, [0, -1], np.nan
-    readings = read(replace(data, reference=2 * data.radiance))
-    assert json.loads(json.dumps(readings.report)) == {
+    readings = read(replace(data, reference=data.radiance))
+    report = json.loads(json.dumps(readings.report))
+    assert [flaw["kind"] for flaw in report.pop("flaws")] == ["dead readings of the flat or reference"]
+    assert report == {
         "detectors": 24, "sources": 6, "dead_detectors": 1, "dead_sources": 1, "missing_readings": 1,
         "non_positive_readings": 2, "bottom_detectors": 1, "repeated_detectors": 1, "reference": True,
-        "missing_reference_readings": 3, "flaws": [],
+        "missing_reference_readings": 3, "used_readings": 141, "repeated_readings": 6, "noise_law": None,
     }  # fmt: skip
-    np.testing.assert_allclose(readings.log_reference, readings.log_radiance + np.log(2))
+    np.testing.assert_allclose(readings.log_reference, readings.log_radiance)
     assert readings.gap(points[[2, 3]]) == pytest.approx([0, 0.125])
 
 
@@ -171,8 +173,6 @@ GOOD = measured(POINTS)
         (replace(GOOD, radiance=GOOD.radiance * np.nan), "all are missing"),
         (with_holes(GOOD, 0.6, 0), "mostly missing"),
         (replace(GOOD, sources=2 * SOURCES), "beyond the case's sources.half_length = 0.5"),
-        (replace(GOOD, sources=SOURCES[[0, 1, 1, 3, 4, 5, 6]]), "alpha = -0.3 is listed twice"),
-        (Data(POINTS[[0, *range(25)]], SOURCES, GOOD.radiance[[1, *range(25)]]), "(-0.5, 2) is listed twice"),
     ],
 )
 def test_refusals(data, message):

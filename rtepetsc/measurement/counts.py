@@ -1,17 +1,30 @@
 """From the counts of a scan to rays."""
 
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.polynomial import polynomial
 
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.panel import Panel
 from ..numerics.slabs import Slabs
 from ..runtime.parallel import agreed
+from .flaws import Screened, screen
+from .noise_law import fixed_pattern
 from .rays import Rays
+from .robust import median
 from .scan import Scan, Stack
+from .sheet import Sheet, path_lengths
+
+HALO = 4
+"""The rows on each side of its own that a rank reads, for two rounds of comparisons with two neighbours."""
+QUIETEST = 1e-4
+"""No reading counts as less noisy than this, so that exact data have finite weights."""
+SCATTERED = 0.05
+"""How much an absorber may dim, in ln u, the scattered light at a pixel whose own ray misses it."""
 
 
 def panel_slabs(panel: Panel, comm: MPI.Comm) -> Slabs:
@@ -21,25 +34,140 @@ def panel_slabs(panel: Panel, comm: MPI.Comm) -> Slabs:
 
 def scan_rays(case: Case, scan: Scan, shots: Array, panel: Panel, comm: MPI.Comm) -> tuple[Rays, dict[str, Any]]:
     """The rays of one view, and a report. `shots` are its numbers in the scan, in their order along the line."""
-    slabs, flat = panel_slabs(panel, comm), panel.dim == 2
-
-    def read(stack: Stack, each: bool = True) -> Array:
-        part = np.asarray(stack[:] if flat else stack[..., slabs.part, :], dtype=np.float32)
-        part = part.reshape(-1, slabs.local[0], panel.columns)
-        part = part[shots] if each and len(part) == scan.shape[0] else part.mean(axis=0, keepdims=True)
-        return part.swapaxes(0, 1)
-
+    slabs, given, shots = panel_slabs(panel, comm), case.solver, np.asarray(shots)
     with agreed(comm):
-        if scan.sinogram is not None:
-            value = -read(scan.sinogram)
-            variance = np.full_like(value, (np.median(abs(np.diff(value, 2, axis=2))) / 0.6745) ** 2 / 6)
-        else:
-            assert scan.frames is not None
-            dark = 0.0 if scan.dark is None else read(scan.dark, each=False)
-            counts = (read(scan.frames) - dark).clip(0.5)
-            value, variance = np.log(counts / (read(scan.reference or scan.flat) - dark)), 1 / counts
-    if case.instrument.response:
-        value = -np.polynomial.polynomial.polyval(-value, case.instrument.response).astype(np.float32)
-    own = slice(None), slabs.box[1]
-    rays = Rays(slabs, value[own].copy(), 1 / variance[own], relative=scan.reference is not None)
-    return rays, {"detectors": panel.rows * panel.columns, "sources": len(shots), "flaws": []}
+        sheet, background = _read(case, scan, shots, panel, slabs)
+    found = screen(sheet)
+    value, variance, background = _responded(case.instrument.response, found, background)
+    if given.white_noise is not None:
+        variance = np.where(found.starved, variance, np.float32(given.white_noise**2))
+    live = np.isfinite(value)
+    weight = np.where(live, 1 / np.maximum(variance, QUIETEST**2), 0)
+    gain = given.gain_noise
+    if gain is None:
+        sample = sheet.sample(np.where(found.starved, np.nan, value))
+        gain = fixed_pattern(sample, float(median(sheet.sample(variance).ravel())) ** 0.5 + QUIETEST)
+
+    def own(values: Array) -> Array:
+        return np.ascontiguousarray(np.broadcast_to(values, live.shape)[sheet.own, slabs.box[1]])
+
+    rays = Rays(
+        slabs,
+        own(np.where(live, value, 0)),
+        own(weight),
+        own(found.starved) if sheet.whole(found.starved.any(axis=(1, 2))).any() else None,
+        gain,
+        found.power.unknown,
+        relative=scan.reference is not None,
+        background=None if background is None else own(np.nan_to_num(background, posinf=0, neginf=0)),
+    )
+    return rays, {
+        "detectors": panel.rows * panel.columns,
+        "sources": len(shots),
+        "missing_readings": int(sheet.whole(np.isnan(sheet.counts).sum(axis=(1, 2))).sum()),
+        "used_readings": int(sheet.whole(live.sum(axis=(1, 2))).sum()),
+        "reference": rays.relative,
+        "noise_law": None if found.law is None else asdict(found.law),
+        "flaws": found.findings.listed(_Pixels(shots, panel.dim == 3)),
+    }
+
+
+@dataclass
+class _Pixels:
+    """Positions as indices into the scan's frames."""
+
+    shots: Array
+    lines: bool
+
+    def shot(self, shot: int) -> tuple[list[Any], str]:
+        return [int(self.shots[shot])], f"shot {self.shots[shot]}"
+
+    def detector(self, row: int, column: int) -> tuple[list[Any], str]:
+        return (
+            ([int(row), int(column)], f"pixel [{row}, {column}]") if self.lines else ([int(column)], f"pixel {column}")
+        )
+
+
+def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> tuple[Sheet, Array | None]:
+    """This rank's sheet and, given a flat and a reference, ln(reference / flat). Does not communicate."""
+    comm, solid = slabs.comm, panel.dim == 3
+    part = slabs.part if solid else slice(0, 1)
+    halo = HALO if part.start < part.stop else 0
+    rows = slice(max(part.start - halo, 0), min(part.stop + halo, panel.rows))
+
+    def read(stack: Stack, each: bool = True, limit: float = np.inf) -> Array:
+        """(rows, shots or 1, columns), with infinity from the limit up."""
+        stacked = len(stack.shape) == panel.dim
+        each = each and stacked and stack.shape[0] == scan.shape[0]
+        run = slice(int(shots.min()), int(shots.max()) + 1) if each else slice(None)
+        if rows.start == rows.stop:
+            return np.zeros((0, len(shots) if each else 1, panel.columns), dtype=np.float32)
+        values = np.asarray(stack[(run,) * stacked + (rows,) * solid + (slice(None),)])
+        values = values.reshape(-1, rows.stop - rows.start, panel.columns)
+        values = (values[shots - run.start] if each else values).swapaxes(0, 1).astype(np.float32, order="C")
+        if limit < np.inf:
+            values[values >= limit] = np.inf
+        return values if each else values.mean(axis=1, keepdims=True)
+
+    def paths(numbers: Array) -> Array:
+        if case.scattering.model == "physical" and not (case.scattering.absent or scan.reference is not None):
+            return np.full((len(numbers), *panel.shape[1:]), np.nan)
+        ends = np.stack([panel.pixels(shot, numbers) for shot in range(len(shots))], axis=1)  # type: ignore[arg-type]
+        lengths = path_lengths(case.domain, panel.sources[:, None], ends)
+        neutral = case.scattering.absent or case.scattering.normalize or scan.reference is not None
+        return lengths if neutral else np.where(lengths == 0, 0.0, np.nan)
+
+    response = case.instrument.response
+    air = response[0] / response[1] if response and (scan.reference is None or scan.flat is None) else 0.0
+    moves = np.diff(panel.sources, axis=0)
+    leaning = abs(np.einsum("sd,skd->sk", moves, panel.steps[1:])).sum(axis=0) / np.linalg.norm(panel.steps[0], axis=1)
+    lengths = np.linalg.norm(moves, axis=1)
+    layout: dict[str, Any] = {
+        "along": np.append(0.0, np.cumsum(np.maximum(lengths / (lengths.mean() or 1.0), 1e-3))),
+        "paths": paths,
+        "numbers": np.arange(rows.start, rows.stop),
+        "height": panel.rows,
+        "air": air,
+        "slack": abs(air) / 2 + SCATTERED * (case.scattering.model == "physical" and not case.scattering.absent),
+        "drift_axis": 0 if leaning.argmax() else 2,
+        "own": slice(part.start - rows.start, part.stop - rows.start),
+        "join": (lambda values: np.concatenate(comm.allgather(values))) if solid else np.asarray,
+    }
+    if scan.frames is None:
+        assert scan.sinogram is not None
+        p = read(scan.sinogram)
+        light = np.exp(-np.where(p < -30, np.nan, np.where(p > 30, np.inf, p)))
+        one = np.ones((1, 1, 1), dtype=np.float32)
+        return Sheet(counts=light, blank=one, measured=False, saturation=np.nan, **layout), None
+    limit = _limit(case, scan.frames)
+    dark = 0.0 if scan.dark is None else read(scan.dark, each=False)
+    blanks = [
+        read(stack, limit=_limit(case, stack)) - dark for stack in (scan.reference, scan.flat) if stack is not None
+    ]
+    counts = read(scan.frames)
+    counts[np.isinf(counts)] = np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        background = np.log(blanks[0] / blanks[1]) if len(blanks) == 2 else None
+    if background is not None:
+        blanks[0] = np.where(np.isfinite(background), blanks[0], np.float32(0))
+    return Sheet(counts=counts, dark=dark, blank=blanks[0], saturation=limit, **layout), background
+
+
+def _limit(case: Case, stack: Stack) -> float:
+    largest = float(np.iinfo(stack.dtype).max) if np.dtype(stack.dtype).kind in "iu" else np.inf
+    return min(case.instrument.saturation or np.inf, largest)
+
+
+def _responded(
+    response: tuple[float, ...] | None, found: Screened, background: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """The values, their variance and the background, as true line integrals."""
+    if not response:
+        return found.value, found.variance, background
+    terms = np.array(response, dtype=np.float32)
+    p = -found.value if background is None else -found.value - background
+    value, slope = -polynomial.polyval(p, terms), polynomial.polyval(p, polynomial.polyder(terms))
+    if background is not None:
+        background = -polynomial.polyval(-background, terms)
+        value -= background
+    return value, (found.variance * np.maximum(slope**2, terms[1] ** 2 / 100)).astype(np.float32), background

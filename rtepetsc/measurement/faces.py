@@ -59,6 +59,21 @@ class Face:
             values[:, sparse] = filled(values, {1: sources})[:, sparse]
         return layout(values, np.clip(points[:, self._axes], *self._spans.T))
 
+    def sheet(self, chosen: Mask) -> Indices:
+        """The chosen detectors in rows, with -1 for a hole. Shadows move along the rows as the source moves."""
+        rows = self.rows[chosen[self.rows]]
+        places = self._places[chosen[self.rows]][:, :: -1 if self._axes[0] == 0 else 1]
+        if not len(rows) or len(self._axes) == 1:
+            return rows[np.argsort(places[:, 0])][None]
+        line, place = (levels(x, self._tolerance)[1] for x in places.T)
+        if (line.max() + 1) * (place.max() + 1) > 3 * len(rows):
+            width = int(np.sqrt(len(rows))) + 1
+            line = np.argsort(np.argsort(places[:, 0], kind="stable")) // width
+            place = np.argsort(np.lexsort([places[:, 1], line])) % width
+        result = np.full((line.max() + 1, place.max() + 1), -1)
+        result[line, place] = rows
+        return result
+
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self._places)

@@ -1,6 +1,6 @@
 """Data checked against a case, in the form that the solver uses. Plain arrays, with no MPI."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,14 @@ from scipy.spatial import KDTree
 from ..errors import InputError, require
 from ..experiment.case import Case
 from ..experiment.geometry import Array, Domain
+from ..experiment.settings import Settings
 from ..experiment.shapes import Mask
 from .data import Data, Indices, place
 from .faces import Face, face_distances
+from .flaws import screen
 from .interpolation import filled
 from .noise_levels import gain_noise, white_noise
+from .tables import Layout
 
 SNAP = 1e-3
 """How far a detector may lie off its face, or a source past its line, relative to their size."""
@@ -23,9 +26,12 @@ SAME = 1e-6
 
 
 class Readings:
-    """ln u (P x S) at the live detectors `points` on the top and sides, for the sorted live `sources`.
+    """ln u (P x S), less each shot's power, at the detectors `points` on the top and sides, for the sorted `sources`.
 
-    NaN marks a reading that is missing or not positive. `report` counts what was left out.
+    NaN marks a reading that is missing or flawed, and a `starved` one is only an upper bound. `variance` (P x S) is
+    that of ln u less ln of the reference. `white` is the typical noise of a reading, `gain` the size of the detectors'
+    unknown offsets, and `power` that of the shots'. `recorded` holds the points, the sources, ln u and ln of the
+    reference before any flaw was looked for. `report` counts and lists what was left out.
     """
 
     def __init__(self, case: Case, data: Data) -> None:
@@ -34,33 +40,49 @@ class Readings:
         kept = _on_top_and_sides(domain, data)
         unique = kept.distinct(self._tolerance)
         usable = _usable("radiance", unique.radiance)
-        rows, columns = usable.any(axis=1), usable.any(axis=0)
-        live = np.ix_(rows, columns)
-        self.points, self.sources = unique.points[rows], unique.sources[columns]
-        _check_sources(self.sources, case.sources.half_length)
-        self._faces = [Face(domain, index, self.points, self._tolerance) for index in range(2 * domain.dim - 1)]
-        self.log_radiance = self._logarithm("radiance", unique.radiance[live])
-        self.log_reference = None if unique.reference is None else self._logarithm("reference", unique.reference[live])
-        self.recorded = self.points, self.sources, self.log_radiance, self.log_reference
-        w, given = self.log_radiance - (0.0 if self.log_reference is None else self.log_reference), case.solver
-        self.white = white_noise(self.sources, w) if given.white_noise is None else given.white_noise
-        self.gain = gain_noise(domain, self.points, self.interpolate(w, self.points), self.white)
-        self.gain = self.gain if given.gain_noise is None else given.gain_noise
-        self.variance, self.starved, self.power = np.full(w.shape, self.white**2), np.zeros(w.shape, bool), 0.0
-        self._live = np.isfinite(w)
+        self.recorded = _recorded(unique, usable.any(axis=1), usable.any(axis=0))
+        _check_sources(self.recorded[1], case.sources.half_length)
+        present = _part(unique, *((~np.isnan(unique.radiance)).any(axis=axis) for axis in (1, 0)))
+        for name in ("radiance",) if present.reference is None else ("radiance", "reference"):
+            _check_filled(name, getattr(present, name))
+        self._faces = [Face(domain, index, present.points, self._tolerance) for index in range(2 * domain.dim - 1)]
+        layout = Layout(present, self._faces)
+        found = screen(layout.sheet(case))
+        live = np.isfinite(layout.table(found.value))
+        shots = live.any(axis=0)
+        self._live, self.starved = live[:, shots], layout.table(found.starved)[:, shots]
+        used = _part(present, np.ones(len(live), dtype=bool), shots)
+        self.points, self.sources, self.power = used.points, used.sources, found.power.unknown
+        radiance = np.where(self._live, np.where(self.starved, found.floor, used.radiance), np.nan)
+        self.log_radiance = np.log(radiance) - found.power.offsets[shots]
+        self.log_reference = None if used.reference is None else _logarithm(used.reference)
+        self._weigh(case.solver, layout.table(found.variance)[:, shots], found.law is not None)
         self.report: dict[str, Any] = {
-            "detectors": len(self.points),
+            "detectors": int(live.any(axis=1).sum()),
             "sources": len(self.sources),
-            "dead_detectors": int((~rows).sum()),
-            "dead_sources": int((~columns).sum()),
-            "missing_readings": int(np.isnan(unique.radiance[live]).sum()),
-            "non_positive_readings": int((unique.radiance[live] <= 0).sum()),
+            "dead_detectors": len(unique.points) - int(live.any(axis=1).sum()),
+            "dead_sources": len(unique.sources) - len(self.sources),
+            "missing_readings": int(np.isnan(used.radiance).sum()),
+            "non_positive_readings": int((used.radiance[live.any(axis=1)] <= 0).sum()),
+            "used_readings": int(live.sum()),
             "bottom_detectors": len(data.points) - len(kept.points),
             "repeated_detectors": len(kept.points) - len(unique.points),
+            "repeated_readings": data.repeats + unique.repeats,
             "reference": self.log_reference is not None,
             "missing_reference_readings": 0 if self.log_reference is None else int(np.isnan(self.log_reference).sum()),
-            "flaws": [],
+            "noise_law": None if found.law is None else asdict(found.law),
+            "flaws": found.findings.listed(layout),
         }
+
+    def _weigh(self, given: Settings, variance: Array, lawful: bool) -> None:
+        w = self.log_radiance - (0.0 if self.log_reference is None else self.log_reference)
+        self.white, self.gain = given.white_noise or 0.0, given.gain_noise or 0.0
+        if given.white_noise is None:
+            self.white = white_noise(self.sources, np.where(self.starved, np.nan, w))
+        if given.gain_noise is None:
+            self.gain = gain_noise(self._domain, self.points, self.interpolate(w, self.points), self.white)
+        follows = self._live & (self.starved | (lawful and given.white_noise is None))
+        self.variance = np.where(follows, variance, self.white**2)
 
     def interpolate(self, values: Array, points: Array) -> Array:
         """Takes values (P x S, with NaN gaps) from the detectors to points (Q x dim) on the top or sides.
@@ -81,11 +103,10 @@ class Readings:
             if self._faces[index].serves(values):
                 found = self._faces[index].interpolate(values, along, points[rows])
                 result[rows] = np.where(np.isnan(result[rows]), found, result[rows])
-        for rows in [np.flatnonzero(np.isnan(result).any(axis=1))] if np.isnan(result).any() else []:
-            live = np.isfinite(values).any(axis=1)
-            found = filled(values[live][KDTree(self.points[live]).query(points[rows])[1]], {1: along})
-            result[rows] = np.where(np.isnan(result[rows]), found, result[rows])
-        return result
+        for source in np.flatnonzero(np.isnan(result).any(axis=0) & np.isfinite(values).any(axis=0)):
+            live, gaps = np.isfinite(values[:, source]), np.isnan(result[:, source])
+            result[gaps, source] = values[live, source][KDTree(self.points[live]).query(points[gaps])[1]]
+        return filled(result, {1: along})
 
     def covered(self, points: Array) -> Mask:
         """(Q x S): whether a value that is interpolated to each point counts as measured.
@@ -102,7 +123,7 @@ class Readings:
 
     def gap(self, points: Array) -> Array:
         """The distance from each point to the nearest live detector."""
-        return self._tree.query(points)[0]
+        return KDTree(self.points[self._live.any(axis=1)]).query(points)[0]
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -118,14 +139,31 @@ class Readings:
             cost[rows, index] = face.gap(points[rows]) if len(face.own) >= self._domain.dim else 2 * _size(self._domain)
         return cost.argmin(axis=1)
 
-    def _logarithm(self, name: str, table: Array) -> Array:
-        usable = _usable(name, table)
-        require(
-            usable.mean() >= 0.5,
-            f"{name} is mostly missing: {usable.mean():.0%} of the {len(table)} x {table.shape[1]} readings are "
-            "usable; every source needs readings at the same detectors",
-        )
-        return np.log(np.where(usable, table, np.nan))
+
+def _part(data: Data, rows: Mask, columns: Mask) -> Data:
+    if rows.all() and columns.all():
+        return data
+    reference = None if data.reference is None else data.reference[np.ix_(rows, columns)]
+    return Data(data.points[rows], data.sources[columns], data.radiance[np.ix_(rows, columns)], reference)
+
+
+def _recorded(data: Data, rows: Mask, columns: Mask) -> tuple[Array, Array, Array, Array | None]:
+    data = _part(data, rows, columns)
+    reference = None if data.reference is None else _logarithm(data.reference)
+    return data.points, data.sources, _logarithm(data.radiance), reference
+
+
+def _logarithm(table: Array) -> Array:
+    return np.log(np.where(table > 0, table, np.nan))
+
+
+def _check_filled(name: str, table: Array) -> None:
+    _usable(name, table)
+    require(
+        (share := 1 - np.isnan(table).mean()) >= 0.5,
+        f"{name} is mostly missing: {share:.0%} of the {len(table)} x {table.shape[1]} readings are "
+        "there; every source needs readings at the same detectors",
+    )
 
 
 def _size(domain: Domain) -> float:
