@@ -1,15 +1,10 @@
 """The gradient descent (4.18), W <- W - step J'(W), with the gradient taken in H1 as the theorems take it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import require
-from .linear import LinearSolver
-
-if TYPE_CHECKING:
-    from .minimise import Minimisation
+from .minimisation import Minimisation
 
 
 class Ball:
@@ -19,12 +14,13 @@ class Ball:
     projection onto the ball scales that part.
     """
 
-    def __init__(self, run: "Minimisation", linear: LinearSolver, x: PETSc.Vec, radius: float) -> None:
+    def __init__(self, run: Minimisation, ksp: PETSc.KSP, x: PETSc.Vec, radius: float) -> None:
         self.functional, self.radius = run.functional, radius
         self.centre, self._work = run.own(x.copy()), run.own(x.duplicate())
         correction = run.own(x.duplicate())
         self.functional.sobolev(x, self._work)
-        linear.ksp.solve(self._work, correction)
+        ksp.solve(self._work, correction)
+        require(not run.linear.failure(), f"the centre of the ball of solver.radius is unknown: {run.linear.failure()}")
         self.centre.axpy(-1, correction)
         self.least = self.functional.sobolev(self.centre, self._work)
         require(
@@ -38,20 +34,25 @@ class Ball:
             x.axpby(1 - scale, scale, self.centre)
 
 
-def descend(run: "Minimisation", x: PETSc.Vec) -> None:
+def descend(run: Minimisation, x: PETSc.Vec) -> None:
     """Uses the control's fixed step, or else one that doubles after each success and halves until J falls."""
-    ksp, control = run.own(PETSc.KSP().create(run.functional.comm)), run.control
-    linear = run.linear_solver(ksp)
+    linear, control = run.linear, run.control
+    ksp = linear.adopt(run.own(PETSc.KSP().create(run.functional.comm)))
     ksp.setTolerances(rtol=1e-10)
     ksp.setFromOptions()
     linear.update(x, "sobolev")
     ksp.setOperators(linear.matrix)
     gradient, direction, trial = (run.own(x.duplicate()) for _ in range(3))
-    ball = None if control.radius is None else Ball(run, linear, x, control.radius)
+    ball = None if control.radius is None else Ball(run, ksp, x, control.radius)
     if ball:
         ball.project(x)
-    step, moved = control.step or 1.0, np.inf
-    while not run.finished(x, 100 * moved):
+    step = control.step or 1.0
+
+    def true_step() -> float:
+        length = direction.norm()
+        return moved * linear.true_length(x, gradient, "sobolev") / length if length else np.inf
+
+    while not run.finished(x, moved := 100 * run.moved(x), true_step=true_step):
         value = run.evaluate(x, gradient)
         ksp.solve(gradient, direction)
         while True:
@@ -66,6 +67,5 @@ def descend(run: "Minimisation", x: PETSc.Vec) -> None:
         if not run.evaluate(trial) < 1e6 * run.outcome.history[0]:
             run.end(False, f"the descent diverges: solver.step = {step:g} is too large")
             return
-        x.axpy(-1, trial)
-        moved, step = x.norm(), control.step or 2 * step
+        step = control.step or 2 * step
         trial.copy(x)

@@ -11,10 +11,15 @@ from petsc4py import PETSc
 from ..experiment.geometry import Array
 from ..numerics.cholesky import PlaneFactor
 from ..numerics.dissection import UPPER
-from ..numerics.options import defaults
+from ..numerics.options import defaults, given, reason_name
 from ..runtime.timing import Clock
 from .functional import Functional
 from .hessian import Hessian, Kind
+
+RTOL, MOST_ITERATIONS = 3e-2, 400
+"""With factors of planes the residual measures the error of the step, and a closer solve saves no steps."""
+FOREIGN_RTOL, FOREIGN_ITERATIONS = 1e-4, 2000
+"""A weaker preconditioner lets the residual fall long before the step has its full length."""
 
 
 class Planes:
@@ -67,39 +72,72 @@ class Planes:
 class LinearSolver:
     """Sets up a KSP, and keeps its matrix and its preconditioner up to date. PETSc options override the defaults."""
 
-    def __init__(self, functional: Functional, ksp: PETSc.KSP, clock: Clock) -> None:
+    def __init__(self, functional: Functional, clock: Clock) -> None:
         self.functional, self.clock = functional, clock
         self.hessian = Hessian(functional)
         self.matrix = self.hessian.matrix
         self.planes = Planes(functional, clock)
-        self.configure(ksp)
+        self.ksp: PETSc.KSP | None = None
 
-    def configure(self, ksp: PETSc.KSP) -> None:
-        """Call this before the options are read."""
-        self.ksp, pc, layout, given = ksp, ksp.getPC(), self.functional.layout, PETSc.Options()
-        ksp.setType("cg")
-        if not given.hasName("ksp_type"):
+    def adopt(self, ksp: PETSc.KSP) -> PETSc.KSP:
+        """Sets up the KSP that the steps come from. Call this before the options are read.
+
+        TAO gives its KSP a prefix. That is dropped unless an option has it, so that -ksp_type works for every method.
+        """
+        prefix = ksp.getOptionsPrefix() or ""
+        if not given(f"{prefix}ksp_", f"{prefix}pc_"):
+            ksp.setOptionsPrefix(prefix := "")
+        if not (given("tao_type") and ksp.getType() == "stcg"):  # TAO's trust regions need that one
+            ksp.setType("cg")
+        if not given(f"{prefix}ksp_type"):
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=3e-2, max_it=400)
+        if given(f"{prefix}pc_type"):
+            ksp.setTolerances(rtol=FOREIGN_RTOL, max_it=FOREIGN_ITERATIONS)
+        else:
+            ksp.setTolerances(rtol=RTOL, max_it=MOST_ITERATIONS)
+            self._precondition(ksp.getPC())
+        self.ksp = ksp
+        return ksp
+
+    def _precondition(self, pc: PETSc.PC) -> None:
         mumps = PETSc.Sys.hasExternalPackage("mumps")
-        if given.hasName("pc_type"):
-            return
         if self.functional.recipe.scheme == "box":
             pc.setType("python")
             pc.setPythonContext(self.planes)
-        elif mumps or layout.comm.size == 1:
+        elif mumps or self.functional.comm.size == 1:
             pc.setType("cholesky")
             pc.setFactorSolverType("mumps" if mumps else "petsc")
         else:
             pc.setType("redundant")
-            with defaults(redundant_pc_type="cholesky"):
+            with defaults(pc.getOptionsPrefix() or "", redundant_pc_type="cholesky"):
                 pc.setFromOptions()
 
-    def update(self, x: PETSc.Vec, kind: Kind = "gauss-newton") -> None:
+    def update(self, x: PETSc.Vec, kind: Kind = "gauss-newton", ksp: PETSc.KSP | None = None) -> None:
         """Assembles and factors at x. No old factor is kept, so a resumed solve takes the same steps."""
-        ours = self.ksp.getPC().getType() == "python"
+        ksp = ksp or self.ksp
+        ours = ksp is not None and ksp.getPC().getType() == "python"
         with self.clock("assembly"):
             self.hessian.assemble(x, kind, self.planes.factor if ours else None)
+
+    def failure(self) -> str:
+        """How the last solve failed, if it did."""
+        return _failure(self.ksp) if self.ksp else ""
+
+    def true_length(self, x: PETSc.Vec, gradient: PETSc.Vec, kind: Kind = "gauss-newton") -> float:
+        """The length of the step at x by the default solver, which the user's options do not reach; inf if it fails."""
+        ksp, step = PETSc.KSP().create(self.functional.comm), gradient.duplicate()
+        ksp.setOptionsPrefix("check_")
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=RTOL, max_it=MOST_ITERATIONS)
+        ksp.setOperators(self.matrix)
+        self._precondition(ksp.getPC())
+        self.update(x, kind, ksp)
+        ksp.solve(gradient, step)
+        length = np.inf if _failure(ksp) else step.norm()
+        step.destroy()
+        ksp.destroy()
+        return length
 
     def exact(self) -> Hessian:
         """A second matrix, for an operator that differs from the one that preconditions."""
@@ -108,3 +146,10 @@ class LinearSolver:
     def destroy(self) -> None:
         self.hessian.destroy()
         self.planes.release()
+
+
+def _failure(ksp: PETSc.KSP) -> str:
+    if (code := ksp.getConvergedReason()) >= 0:
+        return ""
+    reason = reason_name(PETSc.KSP.ConvergedReason, code)
+    return f"the linear solver ({ksp.getType()} with {ksp.getPC().getType()}) failed with {reason}"

@@ -8,11 +8,16 @@ from petsc4py import PETSc
 TAO_REASONS = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason
 
 
+def given(*starts: str) -> set[str]:
+    """The names of the options that start so. Unlike PETSc's own queries, it does not count them as used."""
+    return {name.lower() for name in PETSc.Options().getAll() if name.lower().startswith(starts)}
+
+
 @contextmanager
 def defaults(prefix: str = "", **values: object) -> Iterator[None]:
     """Within the block, the options database holds these values wherever the user gave none. None stays behind."""
-    options = PETSc.Options(prefix or None)
-    added = [name for name in values if not options.hasName(name)]
+    options, present = PETSc.Options(prefix or None), given(prefix)
+    added = [name for name in values if (prefix + name).lower() not in present]
     for name in added:
         options[name] = values[name]
     try:
@@ -20,3 +25,8 @@ def defaults(prefix: str = "", **values: object) -> Iterator[None]:
     finally:
         for name in added:
             del options[name]
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for why a solver stopped, such as DIVERGED_MAX_IT."""
+    return max((name for name, value in vars(reasons).items() if value == code), key=len, default=f"reason {code}")
