@@ -5,22 +5,21 @@ Exit status: 0 done, 1 not converged, 2 bad input, 3 interrupted with a checkpoi
 
 import io
 import logging
+import os
 import sys
-import traceback
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
-from typing import TYPE_CHECKING
+from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
+from typing import TYPE_CHECKING, TextIO
 
 from ..errors import InputError
-from ..runtime import startup
+from ..runtime import failure, startup
 from .arguments import parser, split_petsc_options
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-BAD_INPUT, FAILED = 2, 4
 _WITHOUT_PETSC = ("init", "view", "sample")
-_PETSC_OPTION_ERRORS = (56, 62, 63, 65, 83, 86, 92)  # unsupported, wrong, out of range, unknown file, type or solver
+_logger = logging.getLogger("rtepetsc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,18 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         comm = startup.start_program()
     except InputError as error:
-        _complain(error)
-        return BAD_INPUT
+        failure.complain(error)
+        return failure.BAD_INPUT
     try:
         return _dispatch(words, options, comm)
-    except InputError as error:
-        if comm.rank == 0:
-            _complain(error)
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        return _abort(comm, 130)
-    except Exception as error:
-        return _abort(comm, _explain(error, options))
+    except (Exception, KeyboardInterrupt) as error:
+        return failure.fail(comm, *failure.explain(error))
 
 
 def _dispatch(words: list[str], options: list[str], comm: "MPI.Comm") -> int:
@@ -50,7 +43,7 @@ def _dispatch(words: list[str], options: list[str], comm: "MPI.Comm") -> int:
             quiet.enter_context(redirect_stderr(io.StringIO()))
         args = parser().parse_args(words)
     _show_progress(getattr(args, "quiet", False))
-    if args.command not in _WITHOUT_PETSC:
+    if with_petsc := args.command not in _WITHOUT_PETSC:
         startup.start_petsc(options)
     elif options:
         raise InputError(f"{args.command} takes no PETSc options, such as {options[0]}")
@@ -60,46 +53,28 @@ def _dispatch(words: list[str], options: list[str], comm: "MPI.Comm") -> int:
     try:
         status: int = getattr(commands, args.command)(args, comm)
     except commands.WriteError as error:
-        say(comm, f"rtepetsc: error: {error}", logging.ERROR)
-        return FAILED
-    if options and not getattr(args, "dry_run", False) and (unused := startup.unused_options(options, comm)):
+        return failure.fail(comm, str(error), failure.FAILED)
+    if with_petsc and not getattr(args, "dry_run", False) and (unused := startup.unused_options(comm)):
         say(comm, f"warning: these PETSc options were not used: {' '.join(unused)}", logging.WARNING)
     return status
 
 
+class _Lines(logging.StreamHandler[TextIO]):
+    """Gives up a stream that cannot be written, as on a full disk or a closed pipe. The job goes on."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(error := sys.exception(), OSError):
+            return super().handleError(record)
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), self.stream.fileno())
+        if record.levelno < logging.WARNING:
+            _logger.warning(f"warning: progress cannot be shown ({error.strerror or error})")
+
+
 def _show_progress(quiet: bool) -> None:
     """Progress goes to standard output, and warnings to standard error."""
-    progress, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    progress, warnings = _Lines(sys.stdout), _Lines(sys.stderr)
     progress.addFilter(lambda record: record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)
-    logger = logging.getLogger("rtepetsc")
-    logger.handlers = [progress, warnings]
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
-
-
-def _complain(message: object) -> None:
-    print(f"rtepetsc: error: {message}", file=sys.stderr, flush=True)
-
-
-def _explain(error: Exception, options: list[str]) -> int:
-    """Reports a failure that other ranks may not share, and returns its exit status."""
-    if options and getattr(error, "ierr", None) in _PETSC_OPTION_ERRORS:
-        cause = str(error).strip().splitlines()[-1].partition("] ")[2] or str(error)
-        _complain(f"PETSc cannot work with the options {' '.join(options)}: {cause}")
-        return BAD_INPUT
-    if isinstance(error, MemoryError):
-        _complain("out of memory; --dry-run estimates how much a case needs")
-    elif isinstance(error, OSError):
-        _complain(error)
-    else:
-        traceback.print_exception(error)
-    return FAILED
-
-
-def _abort(comm: "MPI.Comm", status: int) -> int:
-    """Ends all ranks, since the others would wait for this one for ever."""
-    if comm.size > 1:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        comm.Abort(status)
-    return status
+    _logger.handlers = [progress, warnings]
+    _logger.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -16,13 +16,20 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _READ_AT_EXIT = ("-options_", "-log_", "-memory_view", "-malloc_", "-objects_dump", "-citations", "-mpidump")
+_arguments: list[str] = []
 
 
 def launched_ranks() -> int:
-    """How many processes the launcher says that it started."""
-    return next((int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdecimal()), 1)
+    """How many processes the launcher says that it started.
+
+    The shell of an interactive allocation is task 0 of a Slurm step, and hands the step's variables on to programs
+    that run alone. So they count only in another task, or in the very process that srun started.
+    """
+    task = os.environ.get("SLURM_PROCID", "0") != "0" or os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    names = (*_SIZE_VARIABLES, "SLURM_STEP_NUM_TASKS") if task else _SIZE_VARIABLES
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), 1)
 
 
 def limit_threads() -> None:
@@ -69,6 +76,7 @@ def start_petsc(options: Sequence[str] = ()) -> None:
 
     A failure of PETSc's own, such as a missing options file, may reach rank 0 alone, so it is no InputError.
     """
+    _arguments[:] = options
     try:
         import petsc4py
 
@@ -82,7 +90,7 @@ def start_petsc(options: Sequence[str] = ()) -> None:
 
 @cache
 def start_library() -> None:
-    """The start for callers of the Python API, whose threads are limited only when they run several ranks."""
+    """The start for callers of the Python API. Their threads are limited for good only when they run several ranks."""
     if launched_ranks() > 1:
         limit_threads()
     start_mpi()
@@ -97,7 +105,17 @@ def start_program() -> "MPI.Comm":
     return comm
 
 
-def unused_options(options: Sequence[str], comm: "MPI.Comm") -> list[str]:
+def given_options() -> list[str]:
+    """The user's PETSc options and their values: from the command line, PETSC_OPTIONS, files or the API."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    if petsc is None or not petsc.Sys.isInitialized():
+        return [*os.environ.get("PETSC_OPTIONS", "").split(), *_arguments]
+    options = petsc.Options().getAll()
+    options.pop("no_signal_handler", None)
+    return [word for name, value in options.items() for word in (f"-{name}", value) if word]
+
+
+def unused_options(comm: "MPI.Comm") -> list[str]:
     """The PETSc options that no rank has read. Older petsc4py does not wrap the query, so it goes to the library."""
     from petsc4py import PETSc
 
@@ -108,6 +126,6 @@ def unused_options(options: Sequence[str], comm: "MPI.Comm") -> list[str]:
         query(None, name[1:].encode(), ctypes.byref(flag))
         return bool(flag.value)
 
-    names = [word for word in options if word[:1] == "-" and word[1:2].isalpha()]
+    names = [word for word in given_options() if word[:1] == "-" and word[1:2].isalpha()]
     read = set().union(*comm.allgather(set(filter(used, names))))
     return [name for name in names if name not in read and not name.startswith(_READ_AT_EXIT)]
