@@ -9,13 +9,15 @@ from ..errors import require
 from ..experiment.geometry import Array
 from .findings import Findings
 from .noise_law import NoiseLaw, noise_law, read_noise
-from .power import Power, shot_power
+from .power import Power, hidden_power, shot_power
 from .robust import by_detector, differences, mean, median, spread
 from .sheet import Sheet
 from .spikes import PERSISTENT, lone_readings, odd_detectors
 
 NOISY = 3e-4
 """Data are noisy if even their smoothest fifth is this rough in ln u. Only then is a repeated value suspect."""
+FLICKER = 3.0
+"""A count whose noise is smaller than this may repeat by chance."""
 PILE = 8
 """So many readings at the largest value, and three times those at the next, show that it is a limit."""
 FAILED = 10.0
@@ -65,11 +67,13 @@ def screen(sheet: Sheet) -> Screened:
             found.readings(f"{kind} readings of the flat or reference", useless, w)
     clipped = _clipped(sheet, np.where(dark, np.nan, w), counts, whole)
     _lifeless(sheet, found, w, light < 30 * floor, dark, clipped)
+    glare = sheet.sample(np.where(clipped, w, np.nan))
     found.readings("saturated readings", clipped, w)
     noise, noisy = _roughness(sheet, np.where(dark, np.nan, w))
     if noisy:
         nominal = (abs(w) < 1e-6).any(axis=1) & (not sheet.measured)
-        found.detectors("stuck", constant & ~nominal & ~dark.any(axis=1), w)
+        too_faint = (dark | (whole & (noise * light < FLICKER))).any(axis=1)
+        found.detectors("stuck", constant & ~nominal & ~too_faint, w)
         found.shots("repeated frames", _repeated(counts, sheet.sample(np.isfinite(w) & ~dark)), w)
 
     lit = sheet.sample(np.where(dark, np.nan, w))
@@ -78,6 +82,7 @@ def screen(sheet: Sheet) -> Screened:
     part = shot_power(
         lit[:, live] - sheet.air, sheet.along[live], sheet.paths(sheet.sampled)[:, live], noise, sheet.slack
     )
+    part = part if part.offsets.any() else hidden_power(glare, lit, noise, live.sum())
     power = Power(np.zeros(len(live)), part.unknown)
     power.offsets[live] = part.offsets
     w -= power.offsets[:, None].astype(w.dtype)
@@ -181,6 +186,7 @@ def _spikes(sheet: Sheet, found: Findings, w: Array, sigma: Array, blank: Array,
         mask = np.zeros(w.shape, dtype=bool)
         mask[tuple(index[chosen] for index in at)] = True
         found.readings(kind, mask, w)
-    hot, weak = odd_detectors(w, sheet.whole(mean(w, axis=1)), sheet.numbers, sheet.drift_axis, constant)
+    least = float(median(sheet.sample(sigma).ravel())) / np.sqrt(w.shape[1])
+    hot, weak = odd_detectors(w, sheet.whole(mean(w, axis=1)), sheet.numbers, sheet.drift_axis, constant, least)
     for kind, mask in (("stuck", (hot | weak) & constant), ("hot", hot), ("weak", weak)):
         found.detectors(kind, mask, w)

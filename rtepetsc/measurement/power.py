@@ -42,6 +42,14 @@ def shot_power(w: Array, along: Array, paths: Array, noise: float, slack: float)
     return Power(offsets + excess, rms(offsets + excess))
 
 
+def hidden_power(clipped: Array, live: Array, noise: float, shots: int) -> Power:
+    """Where most readings are clipped well above the blank, the power is at least that, and may be far more."""
+    least = float(median(clipped.ravel()))
+    if np.isfinite(clipped).sum() > np.isfinite(live).sum() and least > 5 * noise + 10 * LEAST:
+        return Power(np.full(shots, least), 1.0)
+    return Power(np.zeros(shots))
+
+
 def _from_clear_rays(clear: Array, along: Array, chain: Array, noise: float, slack: float) -> Power | None:
     """Their median in each shot, if it is further from 0 than noise and their disagreement can explain."""
     count = np.isfinite(clear).sum(axis=0)

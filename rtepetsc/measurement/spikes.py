@@ -97,13 +97,13 @@ def _on_a_track(bulge: Array, at: Places, least: Array) -> Array:
     return seen[0] & seen[1]
 
 
-def odd_detectors(w: Array, means: Array, rows: Array, axis: int, constant: Array) -> tuple[Array, Array]:
+def odd_detectors(w: Array, means: Array, rows: Array, axis: int, constant: Array, noise: float) -> tuple[Array, Array]:
     """(rows, columns): which detectors read too much, and too little, in nearly every shot.
 
-    `means` holds the mean of w for the detectors of all ranks, and `rows` the numbers of ours. Only the axis along
+    `means`, with its `noise`, is that of w for the detectors of all ranks, and `rows` numbers ours. Only the axis along
     which shadows move is looked at: across it, a thin plate looks the same from every source.
     """
-    scatter = spread(_bulge(means, axis // 2)) / np.sqrt(1.5)
+    scatter = max(spread(_bulge(means, axis // 2)) / np.sqrt(1.5), noise)
     at = np.nonzero(np.ones((len(rows), means.shape[1]), dtype=bool))
     placed = rows[at[0]], at[1]
     misses = means[placed] - predictions(means, placed, axis // 2)
