@@ -232,6 +232,7 @@ def test_vectors_as_people_save_them(tmp_path):
         assert_holds(load_data(tmp_path / "s"), ARRAYS)
     for content, message in (
         (text.replace("-1.0,", "#DIV/0!,"), "line 2: '#DIV/0!' is not a number"),
+        (text.replace("u_y", "uy"), "line 1: the header lacks u_y"),
         (text.replace("-0.75,", ""), "line 4 has 11 fields, not 12"),
         ("\n".join(lines[:-1]), "vectors has shape (10, 12)"),
         (text.replace("version = 2", "version = 3"), "is newer"),

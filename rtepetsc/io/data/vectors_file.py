@@ -53,6 +53,8 @@ def _parsed(lines: list[str]) -> Array:
         headings = [heading.replace("center", "centre") for heading in headings]
         if names := next((_names(count) for count in (12, 6) if {*_names(count)} <= {*headings}), None):
             columns, width = [headings.index(name) for name in names], len(cells)
+        elif len({*_names(6)} & {*headings}) > 2:
+            raise InputError(f"line {line}: the header lacks {', '.join(sorted({*_names(6)} - {*headings}))}")
         elif cells and not re.match(r'[ "]*(#(?![A-Z/0]+[!?]|N/A|##)|%)', text):
             numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
             if rows or (numeric > 1 and 2 * numeric >= len(cells)):
