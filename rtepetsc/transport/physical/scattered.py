@@ -1,0 +1,108 @@
+"""The scattered light on a panel, at one resolution, and its derivative. Ranks share the sources."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...experiment.fields import cell_means
+from ...experiment.geometry import Array, Grid
+from ...experiment.panel import Panel
+from ...experiment.scattering import Scattering
+from ...numerics.lanes import LANES, aligned
+from ...numerics.slabs import Slabs
+from . import sweeps
+from .beams import open_beam
+from .halo import Blur
+from .readout import readout
+from .resolution import Resolution, typical_mu_s
+from .sampling import Coarsening, panel_nodes, summed
+from .solver import Linearisation, Solver, in_lanes
+
+KEPT = 30_000_000
+"""The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""
+HALO = 1e-3
+"""A halo below this part of the direct light is left out."""
+
+Matrix = tuple[Array, Array, Array]
+
+
+class Scattered:
+    """Light is in units of the open beam. `depths` are the readings' scattering depths. Methods are collective.
+
+    Only one that is `linear` can be differentiated.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        panel: Panel,
+        slabs: Slabs,
+        scattering: Scattering,
+        depths: Array,
+        at: Resolution,
+        linear: bool,
+    ) -> None:
+        self._panel, self._comm, self._linear = panel, slabs.comm, linear
+        self._solver = Solver(at, cell_means(scattering.mu_s, at.grid, at.grid.whole).clip(0), scattering.g)
+        self._coarsen = Coarsening(grid, at.grid, slabs.comm, smooth=linear)
+        self._points, self._splines = panel_nodes(panel, slabs, at.grid, np.pi / at.last_moments)
+        self._open = np.array([open_beam(panel, shot, points) for shot, points in enumerate(self._points)])
+        own = np.arange(len(panel.vectors))[Slabs(panel.shape, slabs.comm, axis=1).part]
+        self._batches = [own[start : start + LANES] for start in range(0, len(own), LANES)]
+        self._readouts: dict[bytes, Matrix] = {}
+        self._states: list[Linearisation] = []
+
+        typical, peak = typical_mu_s(scattering, grid.domain), self._solver.leaving.peak
+        self._blur, self._halo = None, np.expm1(peak * depths)
+        if peak * typical * grid.domain.sides.max() > HALO:
+            self._blur = Blur(grid.domain, panel, slabs, typical, scattering.g, peak)
+
+    def _poses(self, shots: Array) -> Iterator[tuple[Array, Matrix]]:
+        """For each position of the panel in these shots, its lanes and its readout."""
+        poses = [vectors[1:].tobytes() for vectors in self._panel.vectors[shots]]
+        for pose in dict.fromkeys(poses):
+            lanes, matrix = np.flatnonzero([pose == other for other in poses]), self._readouts.get(pose)
+            if matrix is None:
+                shot, solver = shots[lanes[0]], self._solver
+                matrix = readout(solver.grid, solver.leaving, self._points[shot], self._panel.normals[shot])
+                if self._linear or sum(len(kept[2]) for kept in self._readouts.values()) < KEPT:
+                    self._readouts[pose] = matrix
+            yield lanes, matrix
+
+    def _on_panel(self, leaving: Iterator[Array], direct: Array) -> Array:
+        """The light on the pixels, from that which leaves the prism in each batch and the direct light."""
+        nodes, found = np.zeros(self._open.shape), aligned((self._open.shape[1], LANES))
+        for shots, outside in zip(self._batches, leaving, strict=True):
+            for lanes, matrix in self._poses(shots):
+                sweeps.gather(*matrix, outside, found)
+                nodes[shots[lanes]] = found.T[lanes]
+        light = self._splines((summed(self._comm, nodes) / self._open).reshape(self._splines.shape))
+        return light + self._blur(self._halo * direct) if self._blur else light
+
+    def light(self, image: Array, direct: Array) -> Array:
+        """The scattered light, given mu_a and the direct light. It also sets the point of the derivative."""
+        mu_a, self._states = self._coarsen(image), []
+
+        def solve(shots: Array) -> Array:
+            outside, state = self._solver.solve(mu_a, self._panel.sources[shots], self._linear)
+            self._states += [state] if state else []
+            return outside
+
+        return self._on_panel(map(solve, self._batches), direct)
+
+    def tangent(self, change: Array, direct: Array) -> Array:
+        """The change in the scattered light, given those in mu_a and in the direct light."""
+        coarse = self._coarsen(change)
+        return self._on_panel((self._solver.tangent(state, coarse) for state in self._states), direct)
+
+    def adjoint(self, weights: Array) -> tuple[Array, Array | float]:
+        """The transpose of `tangent`."""
+        nodes = self._splines.transposed(weights).reshape(self._open.shape) / self._open
+        coarse = np.zeros(np.prod(self._solver.grid.cells))
+        for shots, state in zip(self._batches, self._states, strict=True):
+            outside = self._solver.outside()
+            for lanes, matrix in self._poses(shots):
+                sweeps.spread(*matrix, in_lanes(nodes[shots] * np.isin(range(len(shots)), lanes)[:, None]), outside)
+            coarse += self._solver.adjoint(state, outside)
+        image = self._coarsen.transposed(summed(self._comm, coarse))
+        return image, self._halo * self._blur(weights) if self._blur else 0.0
