@@ -75,7 +75,8 @@ set_up() {
   say "installing the Python packages, which takes a minute or two"
   "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary -e "${root}[dev]" ${pins:+"$pins"}
   "$venv/bin/python" -P -m rtepetsc doctor || fail "the parts do not fit together. See docs/install.md."
-  launcher=$(RTEPETSC_MPIEXEC='' "$venv/bin/python" -P -m rtepetsc.runtime.launcher --which)
+  # Outside its allocation srun would queue a job, so it is found anew at each run and never recorded.
+  launcher=$(env -u SLURM_JOB_ID RTEPETSC_MPIEXEC='' "$venv/bin/python" -P -m rtepetsc.runtime.launcher --which)
   printf '%s\n' "$(wanted)" "$launcher" "${RTEPETSC_PYTHON:-}" >"$stamp"
   say "set-up is complete"
 }

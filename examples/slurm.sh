@@ -16,8 +16,9 @@ module load python petsc4py mpi4py
 
 # --wall-time stops the solve with a checkpoint ten minutes before Slurm would kill it.
 # --resume goes on from that checkpoint, and starts anew where there is none.
-srun .venv/bin/rtepetsc reconstruct "${1:?the case file}" --data "${2:?the data file}" --out "${3:?the output folder}" \
-  --wall-time 1:50:00 --resume
+# srun's --wait ends the other ranks a minute after one has died.
+srun --wait=60 .venv/bin/rtepetsc reconstruct "${1:?the case file}" --data "${2:?the data file}" \
+  --out "${3:?the output folder}" --wall-time 1:50:00 --resume
 status=$?
 
 if [ "$status" -eq 3 ]; then

@@ -1,5 +1,6 @@
 """What PETSc, MPI and BLAS are in use, and whether they fit together."""
 
+import math
 import platform
 import shlex
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import __version__
-from . import launcher
+from . import launcher, memory
 from .borrow import loaded, mpi_library
 
 _PACKAGES = ("petsc4py", "mpi4py", "numpy", "scipy", "numba")
@@ -31,6 +32,8 @@ def examine(comm: MPI.Comm) -> tuple[dict[str, str], list[str]]:
     from petsc4py import PETSc
     from threadpoolctl import threadpool_info
 
+    from . import kernel_cache
+
     facts, problems = versions(), []
     scalar, index = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
     solvers = [name for name in _SOLVERS if PETSc.Sys.hasExternalPackage(name)]
@@ -40,6 +43,11 @@ def examine(comm: MPI.Comm) -> tuple[dict[str, str], list[str]]:
     facts["blas"] = "\n".join(map(_described, pools)) or "no optimised library is loaded"
     if reference := loaded("blas/libblas"):
         facts["blas"] += f"\nthe slow reference BLAS, {reference}; Debian's libopenblas0-pthread replaces it"
+    store = kernel_cache.store()
+    facts["kernels"] = f"kept in {store}" if store else "compiled anew in each job; set NUMBA_CACHE_DIR to keep them"
+    facts["memory"] = f"{memory.room() / 1e9:.1f} GB on this node"
+    if math.isfinite(limit := memory.own_limit()):
+        facts["memory"] += f", and {limit / 1e9:.1f} GB a process (ulimit)"
     facts["ranks"] = str(comm.size)
     if scalar != np.float64:
         problems.append(f"PETSc has {scalar} scalars; a build with real double precision is needed")

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType, TracebackType
 from typing import Any
@@ -10,13 +11,18 @@ from .failure import end_all
 
 
 def cache_kernels() -> None:
-    """Installs the cache of kernels now if numba is loaded, and otherwise as soon as it is."""
-    if "numba" in sys.modules:
-        from . import kernel_cache
-
-        kernel_cache.install()
-    else:
+    """Takes over `cache=True` for the functions of this package: now if numba is loaded, or as soon as it is."""
+    if "numba" not in sys.modules:
         sys.meta_path.insert(0, _AfterNumba())
+        return
+    dispatcher = import_module("numba.core.dispatcher").Dispatcher
+    usual = dispatcher.enable_caching
+
+    def enable_caching(kernel: Any) -> None:
+        ours = (kernel.py_func.__module__ or "").startswith("rtepetsc.")
+        (import_module(".kernel_cache", __package__).attach if ours else usual)(kernel)
+
+    dispatcher.enable_caching = enable_caching
 
 
 class _AfterNumba:

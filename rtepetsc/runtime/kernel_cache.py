@@ -190,19 +190,12 @@ def _source(module: str) -> str:
     return hashlib.sha256(loaded.__loader__.get_data(loaded.__file__)).hexdigest()
 
 
-def install() -> None:
-    """Takes over `cache=True` for the functions of this package."""
-    usual = Dispatcher.enable_caching
+def attach(kernel: Any) -> None:
+    """What `cache=True` does to a function of this package."""
+    kernel._cache, compile_or_load = KernelCache(kernel), kernel.compile
 
-    def enable_caching(kernel: Any) -> None:
-        if not _ours(kernel.py_func.__module__):
-            return usual(kernel)
-        kernel._cache, compile_or_load = KernelCache(kernel), kernel.compile
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock, kernel._cache.turn(signature):
+            return compile_or_load(signature)
 
-        def in_turn(signature: Any) -> Any:
-            with global_compiler_lock, kernel._cache.turn(signature):
-                return compile_or_load(signature)
-
-        kernel.compile = in_turn
-
-    Dispatcher.enable_caching = enable_caching  # type: ignore[method-assign, assignment]
+    kernel.compile = in_turn

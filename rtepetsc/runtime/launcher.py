@@ -1,4 +1,4 @@
-"""Starts ranks on this machine through the launcher that belongs to mpi4py's MPI. run_mpi.sh ends here.
+"""Starts ranks through the launcher that belongs to mpi4py's MPI. run_mpi.sh ends here.
 
 python -m rtepetsc.runtime.launcher [-n RANKS] ARGS...   runs rtepetsc ARGS...
 python -m rtepetsc.runtime.launcher --which              prints the launcher
@@ -11,11 +11,13 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from .borrow import mpi_library
+from .failure import complain
 
 MOST_RANKS_BY_DEFAULT = 8
 _PARALLEL_COMMANDS = ("run", "simulate", "reconstruct", "paper", "theory")
@@ -28,20 +30,24 @@ _PERMISSIONS = {
 }
 _UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
 _ONE_MACHINE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader", "OMPI_MCA_mpi_yield_when_idle": "1"}
+_SRUN = {"SLURM_OVERLAP": "1", "SLURM_WAIT": "60"}
 _SCHEDULERS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE")
 _COUNT_RANKS = "from mpi4py import MPI; print(f'<{MPI.COMM_WORLD.size}>')"
 
 
-def environment(ranks: int) -> dict[str, str]:
+def environment(ranks: int, launcher: Sequence[str] | None = None) -> dict[str, str]:
     """The caller's variables, over defaults that let Open MPI run as root and with more ranks than cores.
 
     Open MPI pins up to two ranks to the first cores, where two jobs would collide, so those stay unbound.
     Unless a batch job or the launcher's options may bring other hosts, it need not search for network hardware,
-    and a rank that waits gives way to other programs.
+    and a rank that waits gives way to other programs. srun may share the cores of an interactive shell, and ends
+    the other ranks a minute after one has died.
     """
-    with_options = len(shlex.split(os.environ.get("RTEPETSC_MPIEXEC", ""))) > 1
-    local = not with_options and not any(name in os.environ for name in _SCHEDULERS)
-    return _PERMISSIONS | (_UNBOUND if ranks <= 2 else {}) | (_ONE_MACHINE if local else {}) | dict(os.environ)
+    words = shlex.split(os.environ.get("RTEPETSC_MPIEXEC", "")) if launcher is None else launcher
+    srun = bool(words) and Path(words[0]).name == "srun"
+    local = len(words) <= 1 and not srun and not any(name in os.environ for name in _SCHEDULERS)
+    placing = _SRUN if srun else (_UNBOUND if ranks <= 2 else {}) | (_ONE_MACHINE if local else {})
+    return _PERMISSIONS | placing | dict(os.environ)
 
 
 def chosen() -> list[str]:
@@ -51,7 +57,10 @@ def chosen() -> list[str]:
 
 @cache
 def matching() -> list[str]:
-    """The first launcher under which two processes share one communicator. Empty if there is none."""
+    """The first launcher under which two processes share one communicator. Empty if there is none.
+
+    srun is tried only within an allocation, since elsewhere it would queue a job.
+    """
     if "mpi4py.MPI" not in sys.modules:
         import mpi4py
 
@@ -61,15 +70,18 @@ def matching() -> list[str]:
     prefixes = [*(library.parents[1:3] if library else ()), Path(sys.prefix)]
     names = [str(prefix / "bin" / "mpiexec") for prefix in prefixes]
     names += ["mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra"]
-    paths = dict.fromkeys(filter(None, map(shutil.which, names)))
-    return next(([path] for path in paths if works([path])), [])
+    candidates = [[path] for path in dict.fromkeys(filter(None, map(shutil.which, names)))]
+    if "SLURM_JOB_ID" in os.environ and (srun := shutil.which("srun")):
+        candidates += [[srun], [srun, "--mpi=pmix"], [srun, "--mpi=pmi2"]]
+    return next(filter(works, candidates), [])
 
 
 def works(launcher: list[str]) -> bool:
     """Whether two processes that it starts find each other."""
     command = [*launcher, "-n", "2", sys.executable, "-c", _COUNT_RANKS]
     try:
-        done = subprocess.run(command, env=environment(2), stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
+        env = environment(2, launcher)
+        done = subprocess.run(command, env=env, stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
     except (OSError, subprocess.TimeoutExpired):
         return False
     return done.stdout.count(b"<2>") == 2
@@ -96,7 +108,10 @@ def supervise(command: list[str], env: dict[str, str]) -> int:
         signal.signal(number, lambda *_: child.send_signal(signal.SIGUSR1))
     signal.signal(signal.SIGINT, lambda *_: child.terminate())
     status = child.wait()
-    return status if status >= 0 else 128 - status
+    status = status if status >= 0 else 128 - status
+    if status == 128 + signal.SIGKILL:
+        complain("a rank was killed, most likely for lack of memory; --dry-run estimates how much a case needs")
+    return status
 
 
 def _tie() -> None:
@@ -123,7 +138,7 @@ def main(args: list[str]) -> int:
     if not chosen() or not shutil.which(chosen()[0]):
         print("run_mpi.sh: found no launcher for mpi4py's MPI; name it in RTEPETSC_MPIEXEC", file=sys.stderr)
         return 2
-    return supervise([*chosen(), "-n", str(ranks), *program], environment(ranks))
+    return supervise([*chosen(), "-n", str(ranks), *program], environment(ranks, chosen()))
 
 
 if __name__ == "__main__":
