@@ -1,6 +1,7 @@
 """Agreement between ranks: on errors, on who prints, and on who owns what."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
     """Raises on every rank the first InputError or OSError that any rank meets in the block.
 
     The block should not communicate, since a rank that fails leaves it early, and the others would wait for that rank.
-    If they do, it ends the whole job with its message.
+    If they do, it ends the whole job with its message. So does a rank that comes here alone, to clean up after one.
     """
     if comm.size == 1:
         yield
@@ -49,22 +50,27 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         comm.Set_attr(_CHANNEL, _Channel(comm.Dup()))
     channel = cast(_Channel, comm.Get_attr(_CHANNEL))
     channel.blocks += 1
-    block, fault = channel.blocks, None
+    unwinding, fault = _unwinding(), None
+    place = 2 * channel.blocks + (unwinding is not None)
     try:
         yield
     except (InputError, OSError) as error:
         fault = error
-    least = np.array([comm.size if fault is None else comm.rank, block, -block])
+    least = np.array([comm.size if fault is None else comm.rank, place, -place])
     request = channel.comm.Iallreduce(MPI.IN_PLACE, least, MPI.MIN)
-    if fault is not None and not failure.within(PATIENCE, request.Test):
-        failure.fail(MPI.COMM_WORLD, *failure.explain(fault), alone=True)
+    if (cause := unwinding or fault) and not (failure.within(PATIENCE, request.Test) and least[1] == -least[2]):
+        failure.fail(MPI.COMM_WORLD, *failure.explain(cause), alone=True)  # the others are stuck, or in another block
     request.Wait()
-    if (first := int(least[0])) == comm.size:
-        return
-    if least[1] != -least[2] and comm.rank == first:  # the others are at the end of a block within this one
-        failure.fail(MPI.COMM_WORLD, *failure.explain(cast(Exception, fault)), alone=True)
-    shared = channel.comm.bcast(fault, first)
-    raise fault if comm.rank == first and fault is not None else shared
+    if (first := int(least[0])) < comm.size:
+        shared = channel.comm.bcast(fault, first)
+        raise fault if comm.rank == first and fault is not None else shared
+
+
+def _unwinding() -> BaseException | None:
+    """The exception that this package is cleaning up after, if any. Other ranks may not have met it."""
+    error = sys.exception()
+    handler = error.__traceback__.tb_frame.f_globals.get("__name__", "") if error and error.__traceback__ else ""
+    return error if handler.startswith("rtepetsc.") else None
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:

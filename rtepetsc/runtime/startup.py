@@ -1,7 +1,9 @@
 """Starting MPI and PETSc in a process, and what must be settled before they start."""
 
+import atexit
 import ctypes
 import faulthandler
+import gc
 import os
 import signal
 import sys
@@ -99,10 +101,18 @@ def start_library() -> None:
 def start_program() -> "MPI.Comm":
     """The start for the command line. SIGUSR1, which launchers pass on without killing, stands for SIGTERM."""
     limit_threads()
+    _spare_collector()
     signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGTERM))
     comm = start_mpi()
     faulthandler.enable(sys.__stderr__ or 2)
     return comm
+
+
+@cache
+def _spare_collector() -> None:
+    """Python's collector would search all that the libraries load, again and again, and once more at the exit."""
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
 
 
 def given_options() -> list[str]:
