@@ -11,8 +11,10 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator, cg
 
-from rtepetsc.convexification.line_search import MEMORY
 from rtepetsc.convexification.sites import State
+
+MEMORY = 4
+"""A step must lower J against the largest of so many earlier values."""
 
 
 def objective(functional):
@@ -81,7 +83,7 @@ class Plane:
 
 
 def banded(functional, tolerance):
-    """Gauss-Newton with rtepetsc's line search, and CG on banded factors of the planes. Returns x and the steps."""
+    """Gauss-Newton with a backtracking line search, and CG on banded factors of the planes. Returns x and the steps."""
     (x, evaluate), layout = objective(functional), functional.layout
     planes = [Plane(functional, index) for index in range(layout.shape[0])]
     free = functional.free[1:-1, 1:-1, 1:-1, -1].reshape(len(planes), -1)

@@ -74,14 +74,16 @@ def small_data():
 
 @cache
 def small_minimiser():
-    return watched(tolerance=1e-8)[1]
+    outcome, image = watched(tolerance=1e-10)
+    assert outcome.converged
+    return image
 
 
 @pytest.mark.parametrize(
     ("optimizer", "options", "shown"),
     [
         ("gauss-newton", {"ksp_type": "preonly", "pc_type": "lu", "mat_type": "aij"}, ["preonly", "lu", "seqaij"]),
-        ("gauss-newton", {"snes_linesearch_type": "bt", "ksp_type": "gmres"}, ["bt", "gmres"]),
+        ("gauss-newton", {"snes_linesearch_type": "basic", "ksp_type": "gmres"}, ["basic", "gmres"]),
         ("newton", {"ksp_type": "gmres"}, ["gmres"]),
         ("newton", {"pc_type": "jacobi"}, ["jacobi"]),
         ("newton", {"tao_nls_ksp_type": "fgmres"}, ["fgmres"]),

@@ -14,11 +14,12 @@ from ..runtime.timing import Clock
 from .control import Control, Outcome
 from .descent import descend
 from .functional import Functional
-from .line_search import shorten
 from .minimisation import Minimisation, Watch, petsc_reason
 
 REFRESH = 5
 """L-BFGS gets a new initial matrix every so many iterations, since the cells that rest on a bound change."""
+ROUNDING = 1e-12
+"""The line search forgives J this much of a rise. Otherwise rounding would stop it short of a tight tolerance."""
 _NEVER = 10**9
 
 
@@ -49,30 +50,28 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
     snes = run.own(PETSc.SNES().create(run.functional.comm))
     linear.adopt(snes.getKSP())
     snes.setFunction(lambda _, x, gradient: run.evaluate(x, gradient), run.own(x.duplicate()))
-    snes.setObjective(lambda _, x: run.evaluate(x))
+    snes.setObjective(lambda _, trial: run.evaluate(trial) * (1 if trial == x else 1 - ROUNDING))
     snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
     snes.setTolerances(rtol=0, atol=0, stol=run.tolerance, max_it=_NEVER)
     slopes: list[float] = []
-    full, ours = [0.0], not given("snes_linesearch_type")
+    full = [0.0]
 
-    def search(x: PETSc.Vec, step: PETSc.Vec) -> bool:
+    def measure(x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """A step that the line search has cut is no sign of convergence, so it is measured before."""
         full[0] = step.norm()
-        if ours and not shorten(run.evaluate, run.outcome.history, x, step, step.dot(snes.getFunction()[0])):
-            run.end(False, "no step lowers J")
-        return True
+        return False
 
     def test(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         slopes.append(norms[2])
         code, x = _snes_test(snes, iteration, slopes), snes.getSolution()
         verdict = (code > 0, petsc_reason(reasons, code)) if code else None
-        if not run.outcome.reason and not run.finished(x, max(full[0], run.moved(x)), verdict):
+        if not run.finished(x, max(full[0], run.moved(x)), verdict):
             return reasons.ITERATING
         return code or (reasons.CONVERGED_SNORM_RELATIVE if run.outcome.converged else reasons.DIVERGED_MAX_IT)
 
     snes.setConvergenceTest(test)
-    snes.setLineSearchPreCheck(search)
-    lenient = {"snes_divergence_tolerance": 1e300, "snes_max_linear_solve_fail": _NEVER, "snes_max_funcs": _NEVER}
-    with defaults("", snes_linesearch_type="basic", **lenient):
+    snes.setLineSearchPreCheck(measure)
+    with defaults(snes_divergence_tolerance=1e300, snes_max_linear_solve_fail=_NEVER, snes_max_funcs=_NEVER):
         snes.setFromOptions()
     run.tolerance = snes.getTolerances()[2]
     run.limit = np.inf if given("snes_max_it") else run.limit
