@@ -21,8 +21,8 @@ limit_threads()
 
 import baselines  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
-
 from rtepetsc.convexification.choices import Choices  # noqa: E402
+
 from rtepetsc.convexification.minimise import minimise  # noqa: E402
 from rtepetsc.convexification.stage import functional_for  # noqa: E402
 from rtepetsc.measurement.readings import Readings  # noqa: E402

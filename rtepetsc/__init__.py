@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .io.results.vtk_files import Series
     from .measurement.data import Data
     from .measurement.scan import Scan
-    from .reconstruction import reconstruct, run
+    from .reconstruction import plan, reconstruct, run
     from .result import Result, load_result
     from .simulation import simulate
 
@@ -33,7 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise",
     "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data",
-    "load_result", "reconstruct", "run", "save_data", "simulate",
+    "load_result", "plan", "reconstruct", "run", "save_data", "simulate",
 ]  # fmt: skip
 
 _SERIAL = {
@@ -54,7 +54,7 @@ _SERIAL = {
 _PARALLEL = {
     "estimation": ("estimate",),
     "io.results.vtk_files": ("Series",),
-    "reconstruction": ("reconstruct", "run"),
+    "reconstruction": ("plan", "reconstruct", "run"),
     "result": ("Result", "load_result"),
     "simulation": ("simulate",),
 }

@@ -1,93 +1,162 @@
 """The size of a reconstruction and the memory that it takes, worked out before anything is allocated."""
 
-import os
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .convexification.choices import Choices
 from .convexification.layout import useful_ranks
+from .convexification.settings import most_modes, outline, slices_only, start_grid
 from .errors import require
 from .experiment.case import Case
-from .fitting.patches import BUDGET
+from .experiment.fan import Fan
+from .experiment.geometry import Array, Grid
+from .experiment.medium import Medium
+from .experiment.pose import Pose
+from .experiment.settings import Reasons
+from .fitting.metrics import RANK
+from .fitting.settings import finest_grid, second_stage
+from .measurement.data import Data
+from .measurement.lines import lines_of
 from .numerics.dissection import factor_entries
+from .numerics.lanes import LANES
+from .runtime import memory
 from .runtime.parallel import agreed
+from .simulation.scans import planned_panel
+from .transport.paper import ROUGH, sweep_cuts
+from .views.gathering import Measured, listed
+from .views.scans import panel_of, scan_medium
+from .views.tables import turned
+from .views.view import moments, seen_grid
 
-LIBRARIES = 300e6
+LIBRARIES = 340e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
 VECTORS = 16
-"""Arrays of the size of the unknowns that exist at one time."""
+"""Arrays of the size of the first stage's unknowns that exist at one time."""
+TABLE, RAY, CELL = 150, 90, 90
+"""Bytes at the peak for a reading of a table, which every rank holds; for one of the fit's rays; and for its cell."""
+COMPONENTS = 6
+"""The usual number of components that the derivative keeps of a kernel."""
 
 
-def estimate(case: Case, ranks: int = 1) -> dict[str, Any]:
-    """The unknowns of the case, and the peak memory in bytes on so many ranks."""
+class _Rig(NamedTuple):
+    """What decides the size of one view's work. `readings` are those of a table, or else of a panel."""
+
+    medium: Medium
+    pose: Pose
+    places: Array
+    readings: int
+    table: bool
+
+
+def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[str, Any]:
+    """The unknowns, and the peak memory in bytes on so many ranks, for these data or for those of `simulate`."""
     require(ranks >= 1, f"ranks must be at least 1, not {ranks}")
-    figures, peaks = _sizes(Choices(case), case.sources.count, ranks)
+    figures, peaks = _sizes(case, data, ranks)
     return figures | {"memory_bytes": int(peaks.sum()), "memory_bytes_per_rank": int(peaks.max())}
 
 
-def _sizes(choices: Choices, sources: int, ranks: int) -> tuple[dict[str, Any], Any]:
+def _rigs(case: Case, data: Measured | None) -> list[_Rig]:
+    tables, panels = [], []
+    if data is None and case.instrument.panel is None:
+        nx, *between, ny = case.cells
+        detectors = nx + 1 + 2 * ny if not between else (nx + 1) * (between[0] + 1) + 2 * ny * (nx + between[0])
+        tables = [(turn, case.sources.positions, detectors * case.sources.count) for turn in case.instrument.turns]
+    elif data is None:
+        panels = [planned_panel(case, turn) for turn in case.instrument.turns]
+    for each in [] if data is None else listed(case, data):
+        if isinstance(each, Data):
+            tables.append((each.turn, each.sources, each.radiance.size))
+        else:
+            panels.append(panel_of(case, each))
+    rigs = []
+    for turn, sources, readings in tables:
+        pose, rig = turned(case, turn)
+        places = pose.to_object(sources[:, None] * np.eye(case.domain.dim)[0])
+        rigs.append(_Rig(Medium(rig.domain, rig.sources, rig.scattering), pose, places, readings, True))
+    for panel in panels:
+        for line in lines_of(panel, case.domain):
+            readings = len(line.shots) * panel.rows * panel.columns
+            rigs.append(_Rig(scan_medium(case, panel, line), line.pose, panel.sources[line.shots], readings, False))
+    return rigs
+
+
+def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any], Array]:
     """Counts, and the peak bytes of each rank."""
-    fan, modes = choices.fan, choices.most_modes(sources)
-    block, (nx, ny), count = choices.outline(modes).block, fan.cells, len(fan.tilts)
+    reasons, rigs = Reasons(case.solver), _rigs(case, data)
+    mode = second_stage(case, slices_only(case), reasons)
+    grid = start_grid(case, mode != "never", reasons)
+    figures, first = max((_first_stage(case, rig, grid, ranks) for rig in rigs), key=lambda pair: pair[1].max())
+    swept = [rig.table or not rig.medium.scattering.absent for rig in rigs]
+    fine = finest_grid(case, [moments(case.domain, rig.places) for rig in rigs], any(swept), reasons)
+    fine = case.grid if mode == "never" else fine
+    cells = float(np.prod(fine.cells, dtype=object))
+    held = sum(TABLE * rig.readings if rig.table else RAY * rig.readings / ranks for rig in rigs)
+    second = CELL * cells / ranks + sum(
+        _sweeps(case, rig, fine, ranks) if by_planes else 16 * cells * min(1, 1.5 / ranks**0.5)
+        for rig, by_planes in zip(rigs, swept, strict=True)
+        if mode != "never"
+    )
+    figures["largest_index"] = max(figures["largest_index"], int(cells))
+    figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
+    figures |= {"fit_unknowns": int(cells) * (mode != "never"), "readings": sum(rig.readings for rig in rigs)}
+    return figures, LIBRARIES + held + np.maximum(first * (mode != "alone"), second)
+
+
+def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[str, Any], Array]:
+    modes, seen = most_modes(case.solver, rig.medium, len(rig.places)), seen_grid(rig.medium.domain, rig.pose, grid)
+    fan, recipe = outline(case, rig.medium, rig.pose, seen, modes, Reasons(case.solver))
+    block, (nx, ny), count = recipe.block, fan.cells, len(fan.tilts)
     used, full, nodes = useful_ranks(fan, ranks), (nx + 1.0) * (ny + 1), (nx + 1.0) * (fan.rows + 1)
-    steps = (6 if count > 1 else 5) if choices["scheme"] == "box" else 5 * fan.grid.domain.dim - 2
-    matrix = ((steps - 1) * nodes + full) * (8 * block**2 + 4) * (1 + (choices["optimizer"] == "newton"))
+    steps = (6 if count > 1 else 5) if recipe.scheme == "box" else 5 * case.domain.dim - 2
+    matrix = ((steps - 1) * nodes + full) * (8 * block**2 + 4) * (1 + (case.solver.optimizer == "newton"))
     planes = matrix + 4 * np.array([factor_entries(int(rows) + 1, nx + 1, block) for rows in fan.rows])
     planes += 8 * VECTORS * block * full
-    first = np.zeros(ranks)
-    first[:used] = planes[0] if count == 1 else np.add.reduceat(planes, fan.split(used)[:-1])
-    first[:used] += 8 * full * block * (3 * steps * block + 4 * (modes + choices.medium.kernel_nodes))
-    second = np.zeros(ranks)
-    if choices["second_stage"] != "never":
-        cells = max(choices["fit_cuts"], 2) * nx * ny
-        unknowns = min(BUDGET, 0.5 * cells)
-        second[:count] = 8 * (unknowns * (nx + 2 * ny) * sources + 2 * unknowns**2 + cells * 50 * (sources + 16))
-    detectors = (nx + 1) * (count / 2) + 2 * ny * (nx + count / 2)
-    figures = {
-        "cells": int(np.prod(fan.grid.cells, dtype=object)),
+    peaks = np.zeros(ranks)
+    peaks[:used] = planes[0] if count == 1 else np.add.reduceat(planes, fan.split(used)[:-1])
+    peaks[:used] += 8 * full * block * (3 * steps * block + 4 * (modes + rig.medium.kernel_nodes))
+    return {
         "planes": count,
         "modes": modes,
         "unknowns": int(nodes.sum() * block),
         "ranks": ranks,
         "working_ranks": used,
         "largest_index": int(max(count * full * block, steps * count * full * block**2 / used)),
-    }
-    return figures, LIBRARIES + 8 * 10 * detectors * sources + np.maximum(first, second)
+    }, peaks
 
 
-def require_room(choices: Choices, sources: int, comm: MPI.Comm) -> None:
-    """Refuses a job that overflows PETSc's integers, or whose ranks on some node cannot fit in its memory."""
-    figures, peaks = _sizes(choices, sources, comm.size)
-    limit = np.iinfo(PETSc.IntType).max
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, room = node.allreduce(peaks[comm.rank]), _memory()
+def _sweeps(case: Case, rig: _Rig, grid: Grid, ranks: int) -> float:
+    """The bytes on one rank for the derivative of the paper's model, its rays and their sketch."""
+    medium, sources, flat = rig.medium, len(rig.places), case.domain.dim == 2
+    fan = Fan.through(seen_grid(medium.domain, rig.pose, case.grid))
+    nx, *_, ny = seen_grid(medium.domain, rig.pose, grid).cells
+    directions, (a, b) = len(medium.directions(ROUGH)[0]), medium.domain.y
+    cells = float(nx * ny * np.prod(sweep_cuts(medium, nx, ny)))
+    steps = cells * (directions + (sources / ranks if flat else sources)) * b * np.log(b / a) / (b - a)
+    lanes = 1 if flat else fan.rows.sum() / fan.cells[1] / ranks + LANES / 2
+    rays = rig.readings if flat and rig.table else len(fan.tilts) * (fan.cells[0] + 2 * fan.cells[1]) * sources
+    sketch = RANK[case.domain.dim] * (8 * rays / ranks + (20 if flat else 4 * LANES) * nx * ny)
+    derivative = 22 * steps + 4 * lanes * (3 * steps + cells * (directions + COMPONENTS * (COMPONENTS + 1) + 6))
+    return derivative + RAY * rays / ranks + sketch
+
+
+def require_room(case: Case, data: Measured | None, comm: MPI.Comm) -> None:
+    """Refuses a job that overflows PETSc's integers, or that cannot fit in the memory of some node or process."""
+    with agreed(comm):
+        figures, peaks = _sizes(case, data, comm.size)
+    limit, node = np.iinfo(PETSc.IntType).max, comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = node.allreduce(peaks[comm.rank])
     node.Free()
     with agreed(comm):
         require(
             figures["largest_index"] <= limit,
-            f"{figures['unknowns']:,} unknowns on {comm.size} ranks overflow PETSc's integers ({limit:,}); use fewer "
-            "cells or modes, more ranks, or a PETSc configured --with-64-bit-indices",
+            f"{max(figures['unknowns'], figures['fit_unknowns']):,} unknowns on {comm.size} ranks overflow PETSc's "
+            f"integers ({limit:,}); use fewer cells or modes, more ranks, or a PETSc configured --with-64-bit-indices",
         )
-        require(
-            needed <= room,
-            f"the job needs about {needed / 1e9:.1f} GB on a node that has {room / 1e9:.1f} GB; use fewer cells or "
-            "modes, or more nodes",
-        )
-
-
-def _memory() -> float:
-    """The node's memory or, if less, the limit of the control group, as a container or a batch system sets it."""
-    limits = [float(psutil.virtual_memory().total)]
-    root, membership = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-    if membership.exists():
-        group = root / membership.read_text().strip().rpartition(":")[2].lstrip("/")
-        files = [folder / "memory.max" for folder in (group, *group.parents) if folder.is_relative_to(root)]
-        limits += [
-            float(text) for file in files if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit()
-        ]
-    return min(limits)
+        for size, room, where in (needed, memory.room(), "node"), (peaks[comm.rank], memory.own_limit(), "process"):
+            require(
+                size <= room,
+                f"the job needs about {size / 1e9:.1f} GB in a {where} that may have {room / 1e9:.1f} GB; use fewer "
+                "cells or modes, or more nodes",
+            )

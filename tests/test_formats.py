@@ -47,4 +47,6 @@ def test_a_checkpoint_resumes(tmp_path, stage):
     result = rt.reconstruct(rt.load_case(ONE / "case.toml"), rt.load_data(ONE / "data.npz"), checkpoint=folder)
     assert index["state"]["stage"] == stage.replace("-", " ")
     assert result.summary["history"]["convexification"][:2] == written.summary["history"]["convexification"][:2]
-    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.02
+    fresh = rt.reconstruct(rt.load_case(ONE / "case.toml"), rt.load_data(ONE / "data.npz"))
+    assert distance(result.fields["mu_a_convexification"], written.fields["mu_a_convexification"]) < 0.02
+    assert distance(result.fields["mu_a"], fresh.fields["mu_a"]) < 0.02

@@ -60,7 +60,7 @@ def watched(optimizer="gauss-newton", options=None, stop_at=None, **control):
         return outcome.iterations == stop_at
 
     with functional_of(case, small_data()) as functional, defaults(**options or {}):
-        x, control = functional.start(), replace(prepared(case, small_data())[0].control(), **control)
+        x, control = functional.start(), replace(prepared(case, small_data())[1].control, **control)
         outcome = minimise(functional, x, control, Clock(), watch)
         reasons, recorded, actual = zip(*seen, strict=True)
         assert reasons[-1] == outcome.reason != "" and not any(reasons[:-1]) and recorded == actual

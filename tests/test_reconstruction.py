@@ -5,11 +5,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
 
 import rtepetsc as rt
-from rtepetsc.fitting.interior import approach
-from rtepetsc.fitting.misfit import Whitening
 from rtepetsc.studies.common import distance, prepared, truth, with_solver
 
 DISC = rt.Case(
@@ -102,9 +99,9 @@ def test_dead_detectors_and_missing_readings_cost_little():
 @pytest.mark.parametrize(("gain", "white"), [(0.0, 0.01), (0.1, 0.0), (0.1, 0.003)])
 def test_both_kinds_of_noise_are_estimated(gain, white):
     case = rt.Case(cells=(60, 60), absorption=rt.Bump((0, 1.5), 0.3, 3), noise=rt.Noise(gain=gain, white=white))
-    choices = prepared(case, rt.simulate(case))[0]
-    assert choices["white_noise"] == pytest.approx(white, rel=0.1, abs=1e-5)
-    assert choices["gain_noise"] == pytest.approx(gain / np.sqrt(12), rel=0.4, abs=1e-3)
+    noise = prepared(case, rt.simulate(case))[0].noise
+    assert noise.white == pytest.approx(white, rel=0.1, abs=1e-5)
+    assert noise.gain == pytest.approx(gain / np.sqrt(12), rel=0.4, abs=1e-3)
 
 
 def test_given_settings_are_used_and_the_rest_are_explained():
@@ -137,20 +134,3 @@ def test_the_radiance_series_obeys_beer_lambert_in_a_uniform_medium():
     x, y = np.meshgrid(*case.grid.centres, indexing="ij")
     assert list(frames) == pytest.approx(case.sources.positions)
     assert frames[0.0] == pytest.approx(case.sources.inflow(2) * np.exp(-np.hypot(x, y) * (1 - 1 / y)), rel=0.05)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_interior_path_solves_bounded_least_squares(seed):
-    random = np.random.default_rng(seed)
-    a, b = random.standard_normal((30, 20)), 3 * random.standard_normal(30)
-    x, _ = approach(lambda x: a.T @ (a @ x - b), lambda x: a.T @ a, np.zeros(20), (0.0, 0.7), 1.0, 1e-9)
-    assert x == pytest.approx(lsq_linear(a, b, (0, 0.7), method="bvls").x, abs=1e-6)
-
-
-def test_whitening_inverts_the_covariance_of_noise_and_gains():
-    residual = np.random.default_rng(0).standard_normal((1, 9))
-    white = Whitening(0 * residual, np.ones((1, 9), dtype=bool), 0.5, 2.0)
-    covariance = np.eye(9) * 0.5**2 * 0.3 / 1.3 + 2.0**2 + (0.3 * 0.5) ** 2
-    cost, slope = white.cost(residual)
-    assert slope[0] == pytest.approx(np.linalg.solve(covariance, residual[0]))
-    assert cost == pytest.approx(np.vdot(slope, residual) / 2)

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
-from rtepetsc import Ball, Bump, Case, Domain, InputError, Noise, Scattering, Sources, simulate
+from rtepetsc import Ball, Bump, Case, Data, Domain, InputError, Noise, Scattering, Sources, simulate
 from rtepetsc.experiment.fan import Fan
 from rtepetsc.experiment.medium import Medium
-from rtepetsc.fitting.model import Model
+from rtepetsc.transport.paper import ROUGH
+from rtepetsc.transport.rim import Rim
 from rtepetsc.transport.sweep import Sweep
-from rtepetsc.transport.tangent import rim_places, rim_values
+from rtepetsc.views.tables import TableView, turned
 
 
 def rays_of(data):
@@ -81,8 +83,7 @@ def test_one_sweep_is_second_order():
     for n in sizes:
         fan = Fan.through(replace(case, cells=(n, n)).grid)
         sweep = Sweep(medium_of(case), fan, np.linspace(-0.5, 0.5, 5), medium_of(case).directions(48))
-        values = rim_values(sweep, fan.cell_means(Bump((0.1, 1.5), 0.4, 3.0))[..., 0])
-        errors.append(values[n : 2 * n + 1 : n // 16])
+        errors.append(Rim(np.linspace(0, 1, 17), np.ones(17)).read(sweep, fan.cell_means(Bump((0.1, 1.5), 0.4, 3.0))))
     errors = [np.sqrt(np.mean((values - errors[-1]) ** 2)) for values in errors[:-1]]
     assert -np.polyfit(np.log(sizes[:-1]), np.log(errors), 1)[0] > 1.85
 
@@ -102,23 +103,26 @@ def test_a_tilted_plane_of_the_prism_is_a_2d_problem():
     assert on_plane == pytest.approx(flat.radiance[:9], rel=1e-3)
 
 
-@pytest.mark.parametrize("d", [0.5, 1.3])
-def test_jacobian_and_adjoint_pass_the_taylor_test(d):
-    case = Case(cells=(9, 7), sources=Sources(d, 6), scattering=Scattering(lambda x: 3 + 2 * x[..., 0]))
-    random, places = np.random.default_rng(1), np.linspace(0.1, 2.9, 23)
-    model = Model(medium_of(case), Fan.through(case.grid), case.sources.positions, places, across=2)
-    image, change, weights = 4 * random.random((7, 9)), random.standard_normal((7, 9)), random.random((23, 6))
-    base = model.linearise(image)
-    slope = model.jacobian(np.arange(63).reshape(7, 9)) @ change.ravel()
-    errors = [np.linalg.norm(model.rough(image + h * change) - base - h * slope) for h in (0.1, 0.01, 0.001)]
-    assert -np.diff(np.log10(errors)) == pytest.approx(2, abs=0.05)
-    assert np.vdot(model.gradient(weights), change) == pytest.approx(np.vdot(weights, slope), rel=1e-11)
+@pytest.mark.parametrize(("cells", "d", "turn"), [((9, 7), 0.5, 0), ((9, 7), 1.3, 90), ((6, 12, 5), 0.8, 270)])
+@pytest.mark.parametrize("kernel", [None, lambda x, alpha, beta: 2 + x[..., -1] * np.sin(alpha - 2 * beta)])
+def test_the_tangent_passes_the_taylor_test_and_the_adjoint_is_its_transpose(cells, d, turn, kernel):
+    scattering = Scattering(lambda x: 3 + 2 * x[..., 0], kernel=kernel)
+    case = Case(cells=cells, domain=Domain(len(cells)), sources=Sources(d, 6), scattering=scattering)
+    points, random = turned(case, turn)[1].grid.detectors(), np.random.default_rng(1)
+    data = Data(points, case.sources.positions, np.exp(points[:, :1] + case.sources.positions), turn=turn)
+    rays, model = TableView(case, data, "", MPI.COMM_SELF).term(case.grid)
+    image, change = 4 * random.random((2, *cells[1:], cells[0]), dtype=np.float32)
 
+    def rough(image):
+        parts = [(model._sweep(fan, 1, ROUGH), model._spread(mu_a)) for fan, mu_a in model.on_planes(image)]
+        return np.concatenate([model.rim.read(*part) for part in parts])
 
-def test_the_rim_runs_round_the_plane_once():
-    case = Case(cells=(5, 4))
-    sweep = Sweep(medium_of(case), Fan.through(case.grid), np.zeros(1), medium_of(case).directions(8))
-    assert rim_places(sweep) == pytest.approx([0, 0.25, 0.5, 0.75, 1, 1.2, 1.4, 1.6, 1.8, 2, 2.25, 2.5, 2.75, 3])
+    model.linearise(image)
+    slope = model.tangent(change)
+    errors = [np.linalg.norm(rough(image + h * change) - rough(image) - h * slope) for h in (0.4, 0.2, 0.1)]
+    assert -np.diff(np.log2(errors)) == pytest.approx(2, abs=0.1)
+    assert np.vdot(model.adjoint(slope), change) == pytest.approx(np.vdot(slope, slope), rel=1e-5)
+    assert rays.value.shape == slope.shape
 
 
 def test_noise_has_the_stated_form():

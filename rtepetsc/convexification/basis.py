@@ -14,8 +14,8 @@ class Basis:
     is differentiated in alpha. A QR factorisation of Legendre polynomials keeps high orders stable.
     """
 
-    def __init__(self, d: float, modes: int) -> None:
-        self.d, self.modes = d, modes
+    def __init__(self, d: float, modes: int, centre: float = 0.0) -> None:
+        self.d, self.modes, self.centre = d, modes, centre
         alpha, weights = gauss(d, modes + 12)
         r = np.linalg.qr(np.sqrt(weights)[:, None] * self._raw(alpha), mode="r")
         self._mixing = np.linalg.inv(r * np.sign(np.diag(r))[:, None])
@@ -24,8 +24,8 @@ class Basis:
         return legvander(alpha / self.d, self.modes - 1) * np.exp(alpha / (2 * self.d))[:, None]
 
     def __call__(self, alpha: Array) -> Array:
-        """Psi_s(alpha), with shape (len(alpha), modes)."""
-        return self._raw(alpha) @ self._mixing
+        """Psi_s(alpha), with shape (len(alpha), modes). alpha is counted from the centre of the line."""
+        return self._raw(alpha - self.centre) @ self._mixing
 
     def projection(self, sources: Array, weights: Array) -> Array:
         """The matrix (sources, modes) that takes readings to the coefficients that fit them in least squares."""
@@ -40,5 +40,5 @@ class Basis:
         """
         alpha, weights = gauss(self.d, self.modes + 12)
         legendre = legvander(alpha / self.d, self.modes) * np.sqrt((2 * np.arange(self.modes + 1) + 1) / (2 * self.d))
-        slopes = (self(alpha).T * weights) @ spectral_derivative(alpha) @ legendre[:, 1:]
+        slopes = (self(alpha + self.centre).T * weights) @ spectral_derivative(alpha) @ legendre[:, 1:]
         return np.sqrt(3) / self.d * np.linalg.inv(slopes)

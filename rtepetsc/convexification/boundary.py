@@ -7,25 +7,28 @@ from numpy.typing import NDArray
 from ..experiment.fan import Fan, Slices
 from ..experiment.geometry import Array
 from ..experiment.medium import Medium
-from ..experiment.quadrature import trapezoid
-from ..measurement.readings import Readings
 from ..transport.radiance import batches, log_radiance
+from ..views.view import View
 from .basis import Basis
 from .layout import Layout
+from .series import Expansion
 
 
-def background(medium: Medium, layout: Layout, sources: Array, projection: Array) -> Array:
-    """W at the owned nodes for the medium without absorber."""
+def background(medium: Medium, layout: Layout, expansion: Expansion, measured: Array) -> tuple[Array, Array]:
+    """For the medium without absorber: W at the owned nodes, and ln u (nodes, alpha) at those that are `measured`."""
     fan, flat = layout.fan[layout.planes], layout.shape[0] == 1
     across = int(np.ceil((80 if flat else 32) / fan.cells[0]))
     cuts = across, max(medium.sublayers(fan.cells[1]), round(across * fan.cells[0] / fan.cells[1]))
-    modes = np.zeros((*layout.owned, projection.shape[1]))
-    for batch in batches(len(fan.tilts)):
-        levels = log_radiance(medium, fan[batch], 0.0, sources, cuts, layout.comm if flat else MPI.COMM_SELF)
+    modes = np.zeros((*layout.owned, expansion.psi.shape[1])) + np.log(medium.inflow) * expansion.projection.sum(axis=0)
+    values, numbers = np.full((measured.sum(), len(expansion.alpha)), np.log(medium.inflow)), measured.cumsum() - 1
+    for batch in [] if medium.scattering.absent else batches(len(fan.tilts)):
+        levels = log_radiance(medium, fan[batch], 0.0, expansion.alpha, cuts, layout.comm if flat else MPI.COMM_SELF)
         for level, (w, _) in enumerate(levels):
             if layout.rows.start <= level < layout.rows.stop:
-                modes[batch, level - layout.rows.start] = w.T @ projection
-    return modes
+                at = batch, level - layout.rows.start
+                modes[at] = w.T @ expansion.projection
+                values[numbers.reshape(measured.shape)[at][measured[at]]] = w.T[measured[at]]
+    return modes, values
 
 
 def rim(fan: Fan, plane: int) -> NDArray[np.bool_]:
@@ -41,27 +44,40 @@ def node_points(fan: Fan, plane: int) -> Array:
 
 
 class Boundary:
-    """`measured` marks the owned nodes that have data. `values` holds W - `anchor` there and on the bottom.
+    """`measured` marks the owned nodes of the top and sides. `values` holds W - `anchor` there and on the bottom.
 
-    `anchor` is the empty medium's W, or zero if the functional does without it.
+    `anchor` is the empty medium's W, or zero if the functional does without it. `grams` has, for each plane, those of
+    Expansion at its measured nodes, and `whole` marks the nodes where nothing is absent.
     """
 
-    def __init__(self, medium: Medium, layout: Layout, basis: Basis, readings: Readings, relative: bool) -> None:
-        self.medium, self.layout, self.basis = medium, layout, basis
+    def __init__(self, view: View, layout: Layout, basis: Basis, relative: bool) -> None:
+        self.medium, self.layout, self.basis = view.medium, layout, basis
+        medium = view.medium
         fan, planes = layout.fan, range(layout.planes.start, layout.planes.stop)
-        projection = basis.projection(*trapezoid(readings.sources))
-        self.constant = projection.sum(axis=0)
+        expansion, inflow = Expansion(basis, view.sources), np.log(medium.inflow)
+        self.constant = expansion.projection.sum(axis=0)
         self.measured = np.array([rim(fan, plane)[layout.rows] for plane in planes])
-        points = np.array([node_points(fan, plane)[layout.rows] for plane in planes])[self.measured]
+        self.points = np.array([node_points(fan, plane)[layout.rows] for plane in planes])[self.measured]
         self.values = np.zeros((*layout.owned, basis.modes))
-        self.anchor = background(medium, layout, readings.sources, projection) if relative else self.values.copy()
-        if readings.log_reference is None:
-            data = readings.interpolate(readings.log_radiance, points) @ projection - self.anchor[self.measured]
-        else:
-            data = readings.interpolate(readings.log_radiance - readings.log_reference, points) @ projection
-        self.values[self.measured] = data
-        if layout.rows.start == 0 and not relative:
-            self.values[:, 0] = np.log(medium.inflow) * self.constant
+        self.anchor, self._open = self.values.copy(), inflow
+        self._entry = 0.0 if relative else inflow
+        if relative:
+            self.anchor, empty = background(medium, layout, expansion, self.measured)
+            self._open = 0.0 if view.relative else inflow - empty
+        elif layout.rows.start == 0:
+            self.values[:, 0] = inflow * self.constant
+        self._expansion = expansion
+
+    def fill(self, values: Array, weights: Array) -> None:
+        """Takes in the view's readings at `points`. Where a ray enters, its radiance is known without one."""
+        expansion = self._expansion
+        values, known = expansion.padded(values) + self._open, expansion.padded(weights > 0)
+        entering = self.medium.entering(self.points, expansion.alpha) & ~known
+        values[entering], known = self._entry, known | entering
+        self.values[self.measured] = expansion.coefficients(values, known)
+        self.grams = np.split(expansion.grams(known), self.measured.sum(axis=(1, 2)).cumsum()[:-1])
+        self.whole = self.measured.copy()
+        self.whole[self.measured] = known.all(axis=1)
 
     def signal(self) -> float:
         """The typical size of `values` on the top where they are large, as a change in ln u. Collective."""

@@ -21,13 +21,16 @@ from .recipe import Recipe
 from .sites import Sites, State
 from .system import Angles, System
 
+FIRM = 1e3
+"""Where exact boundary values are asked for and some readings are absent, the stiffness of the others."""
+
 
 def _angles(medium: Medium, basis: Basis, recipe: Recipe, grid: Grid) -> Angles:
     if recipe.quadrature == "trapezoid":
         count = max(round(2 * medium.d / grid.spacing[0]), recipe.modes) + 1
-        rule = trapezoid(np.linspace(-medium.d, medium.d, count))
+        rule = trapezoid(medium.centre + np.linspace(-medium.d, medium.d, count))
         return Angles(basis, rule, difference_derivative(rule[0]))
-    rule = gauss(medium.d, recipe.modes + medium.kernel_nodes)
+    rule = gauss(medium.d, recipe.modes + medium.kernel_nodes, centre=medium.centre)
     return Angles(basis, rule, spectral_derivative(rule[0]), basis.balance() if recipe.balanced else None)
 
 
@@ -55,7 +58,7 @@ class Functional:
         first, second = self.scheme.first * depth, self.scheme.second * depth**2 * np.sqrt(spacing[0] * spacing[-1])
         self.gram = first.T @ first + np.diag(self.scheme.jet[0])
         self.roughness = recipe.smoothing / medium.d * (first.T @ first + second.T @ second)
-        self.springs = self._springs() / np.sqrt(spacing[0] * spacing[-1])
+        self.springs = [self._springs(grams) / np.sqrt(spacing[0] * spacing[-1]) for grams in boundary.grams]
 
     def _ghosted(self, owned: Array) -> Array:
         """Owned values of the first few unknowns, as a ghosted array of all of them."""
@@ -68,21 +71,21 @@ class Functional:
         layout, recipe = self.layout, self.recipe
         plane, row, _ = layout.indices()
         free = np.zeros((*(n + 2 for n in layout.owned), recipe.block))
-        held = self.boundary.measured & np.isinf(recipe.stiffness)
+        held = self.boundary.whole & np.isinf(recipe.stiffness)
         free[INNER][..., : recipe.modes] = ((row > 0) & (row <= layout.fan.rows[plane]) & ~held)[..., None]
         for sites in self.sites if recipe.tie else []:
             clear = evaluate(recipe.clear or 0.0, sites.x).reshape(sites.shape)
             sites.at(free)[..., -1] = clear == 0
         return free[INNER]
 
-    def _springs(self) -> Array:
-        """The Hessian of the misfit at one boundary node. A gain moves W along the constant function's modes."""
-        recipe = self.recipe
+    def _springs(self, grams: Array) -> Array:
+        """The Hessians of the misfit at boundary nodes. A gain moves W along the constant function's modes."""
+        recipe, constant = self.recipe, self.boundary.constant
         if np.isinf(recipe.stiffness):
-            return np.zeros((recipe.modes,) * 2)
-        flat = self.boundary.constant / np.linalg.norm(self.boundary.constant)
+            return FIRM * grams * (grams != np.eye(recipe.modes)).any(axis=(1, 2), keepdims=True) / self.medium.d
+        flat = grams @ constant / np.sqrt(grams @ constant @ constant).clip(1e-300)[:, None]
         slack = recipe.stiffness - min(recipe.gain_stiffness, recipe.stiffness)
-        return (recipe.stiffness * np.eye(recipe.modes) - slack * np.outer(flat, flat)) / self.medium.d
+        return (recipe.stiffness * grams - slack * flat[:, :, None] * flat[:, None]) / self.medium.d
 
     def start(self, paper: bool = False) -> PETSc.Vec:
         """A new vector that interpolates the boundary values, with an empty image."""
@@ -127,7 +130,7 @@ class Functional:
         for index, sites in enumerate(self.sites):
             measured = self.boundary.measured[index]
             misfit = nodes[INNER][index, measured, :modes] - self.boundary.values[index, measured]
-            pull = sites.volume * misfit @ self.springs
+            pull = sites.volume * np.einsum("nab,nb->na", self.springs[index], misfit)
             total += np.vdot(pull, misfit) / 2
             slope[INNER][index, measured, :modes] += pull
             if self.recipe.tie:

@@ -123,7 +123,7 @@ class Hessian:
         if kind == "sobolev":
             np.einsum("kirr->kir", diagonal)[..., modes:] += volume
             return
-        diagonal[functional.boundary.measured[index], :modes, :modes] += volume * functional.springs
+        diagonal[functional.boundary.measured[index], :modes, :modes] += volume * functional.springs[index]
         if not functional.recipe.tie:
             return
         image, free, entries = nodes[index + 1, :, :, -1], free[..., -1], stencil[:, :, -1, :, -1]

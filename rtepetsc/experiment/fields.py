@@ -23,6 +23,8 @@ def offsets(samples: int, dim: int) -> Array:
 
 def cell_means(field: Field | float, grid: Grid, box: Box, samples: int = 4) -> Array:
     """Means over the cells in the box, so that a cell cut by an edge gets its partial volume."""
+    if not callable(field):
+        return np.full([part.stop - part.start for part in box], float(field))
     centres = lattice([axis[part] for axis, part in zip(grid.centres, box, strict=True)])
-    shifts = offsets(samples if callable(field) else 1, grid.domain.dim) * grid.spacing
+    shifts = offsets(samples, grid.domain.dim) * grid.spacing
     return sum((evaluate(field, centres + shift) for shift in shifts), np.zeros(centres.shape[:-1])) / len(shifts)

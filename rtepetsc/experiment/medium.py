@@ -1,9 +1,11 @@
 """All that a reconstruction knows in advance: the prism, the sources and the scattering."""
 
+from copy import copy
+
 import numpy as np
 
 from ..errors import require
-from .geometry import Domain
+from .geometry import Array, Domain
 from .quadrature import Rule, gauss
 from .scattering import Scattering
 from .sources import Sources
@@ -33,6 +35,17 @@ class Medium:
     def aperture(self) -> float:
         """The angle, in radians, that the line of sources spans as seen from the centre of the prism."""
         return 2 * np.arctan(self.d / np.mean(self.domain.y))
+
+    def scaled(self, factor: float) -> "Medium":
+        """The same, with mu_s times a factor."""
+        medium = copy(self)
+        medium.scattering, medium.rate = self.scattering.scaled(factor), self.rate * factor
+        return medium
+
+    def entering(self, points: Array, sources: Array) -> Array:
+        """Whether (points, sources) a ray enters the prism at a point of its sides."""
+        half = self.domain.half_widths[0]
+        return (abs(points[:, :1]) > half * (1 - 1e-9)) & (sources * np.sign(points[:, :1]) > half)
 
     def directions(self, per_radian: float) -> Rule:
         """A rule in beta that resolves the kernel, and shadows at so many nodes a radian."""

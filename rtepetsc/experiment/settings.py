@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from ..errors import require
 from .fields import Field
 
+T = TypeVar("T")
 Preset = Literal["default", "paper"]
 Scheme = Literal["box", "central"]
 Optimizer = Literal["gauss-newton", "newton", "quasi-newton", "descent"]
@@ -80,7 +81,6 @@ class Settings:
             f"solver.levels needs two or more different values, none negative, not {list(levels)}",
         )
         require(levels[-1] <= (self.upper_bound or math.inf), "solver.levels exceeds solver.upper_bound")
-        require(self.second_stage != "never", 'solver.levels acts in the second stage, but second_stage is "never"')
         object.__setattr__(self, "levels", levels)
 
     @property
@@ -96,6 +96,24 @@ class Settings:
         return {
             entry.name: getattr(self, entry.name) for entry in fields(self) if getattr(self, entry.name) is not None
         }
+
+
+class Reasons:
+    """A record, for the summary, of the settings that a solve used and of where each came from."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.values = {name: "a field" if callable(value) else value for name, value in settings.given().items()}
+        self.reasons = dict.fromkeys(self.values, "given")
+
+    def recall(self, values: dict[str, Any], reasons: dict[str, str]) -> None:
+        """Takes in what an earlier run recorded, except where the user now gives a value."""
+        self.values, self.reasons = values | self.values, reasons | self.reasons
+
+    def pick(self, name: str, given: T | None, default: T, reason: str) -> T:
+        """The given value or else the default. Of several views, the first goes on record."""
+        if given is None and name not in self.values:
+            self.values[name], self.reasons[name] = default, reason
+        return default if given is None else given
 
 
 def _is_number(value: Any) -> bool:

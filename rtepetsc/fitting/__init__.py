@@ -1,1 +1,1 @@
-"""The second stage: fitting the forward model to the data, plane by plane, and judging the result."""
+"""The second stage: one fit of any transport model to the rays of all views, and the verdict on its result."""

@@ -1,56 +1,134 @@
-"""How much each reading counts. Residuals are in ln u, with shape (detectors, sources), and NaN where missing."""
+"""How much each reading counts. Residuals are in ln u, prediction less reading, as (rows, shots, columns)."""
+
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from ..experiment.geometry import Array
+from ..measurement.rays import Rays
+from ..numerics.slabs import Slabs, Window
 
 FOLDS = 8
-"""One reading in so many is held out of the fit, to measure the misfit honestly."""
+"""One reading in so many is held out of the fit, to measure the model's error honestly."""
+FLOOR = 2e-5
+"""The error in ln u of the forward models themselves."""
 TAILS = 0.3
-"""The degrees of freedom of the Student distribution that is assumed for the residuals."""
+"""The degrees of freedom of the Student distribution that is assumed for the model's error."""
+NEAR = 5
+"""So many neighbouring shots tell how badly a reading fits."""
+CHANCE = 2.0
+"""Their mean square exceeds so many times the variance of the noise only rarely by chance."""
 OFFSET = 0.3
 """The part of the model's error that all readings of a detector share, and that therefore acts as a gain."""
+DETECTOR, SHOT, VIEW = (1,), (0, 2), (0, 1, 2)
+"""The axes over which the readings of each run."""
 
 
-def held_out(shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    """A pattern that spreads evenly over detectors and sources."""
-    detector, source = np.indices(shape)
-    return (source + 3 * detector) % FOLDS == 0
+def held_out(slabs: Slabs) -> Array:
+    """A pattern that spreads evenly over detectors and shots."""
+    row, shot, column = np.ogrid[slabs.box]
+    return (shot + 3 * column + 5 * row) % FOLDS == 0
 
 
-def without_gains(residual: Array) -> Array:
-    """The residual less each detector's mean."""
-    present = np.isfinite(residual)
-    return residual - np.nansum(residual, axis=1, keepdims=True) / present.sum(axis=1, keepdims=True).clip(1)
+def counted(rays: Rays, residual: Array) -> Array:
+    """The weights of the readings, without starved ones that the prediction already leaves darker."""
+    return rays.weight if rays.starved is None else rays.weight * ~(rays.starved & (residual < 0))
 
 
-class Whitening:
-    """The map that makes errors of unit variance out of the residuals of the readings that are `used`.
+def without_offsets(rays: Rays, residual: Array) -> Array:
+    """The residual less each detector's mean and, if the source's power is in doubt, each shot's."""
+    weight = counted(rays, residual)
+    weight = weight / (1 + weight * np.float32(rays.noise**2))
+    for axes in (DETECTOR, SHOT) if rays.power else (DETECTOR,):
+        mean = rays.slabs.sum(weight * residual, axes) / rays.slabs.sum(weight, axes).clip(1e-300)
+        residual = residual - mean.astype(np.float32)
+    return residual * (weight > 0)
 
-    A reading's error has size `sigma`, or more where its neighbours in alpha fit badly, as they do along the edges
-    of shadows that are sharper than the image. Each detector adds an unknown offset of size `gain` to all of its
-    readings, which is eliminated exactly.
+
+class Errors(NamedTuple):
+    """In ln u: the typical noise of a view's readings, and the error of the model beyond it."""
+
+    noise: float
+    model: float
+
+    @property
+    def total(self) -> float:
+        return float(np.hypot(self.noise, self.model))
+
+    @classmethod
+    def of(cls, rays: Rays, residual: Array) -> "Errors":
+        """From the held-out readings. Rows that fit well count for less, since most may show no absorber."""
+        slabs, noise, weight = rays.slabs, rays.noise, counted(rays, residual)
+        trust = held_out(slabs) * (weight * noise**2 / (1 + weight * noise**2)) ** 2
+        excess = without_offsets(rays, residual) ** 2 - 1 / weight.clip(1e-30)
+        sums = slabs.sum(trust * excess, (1, 2)), slabs.sum(trust, (1, 2))
+        rows = (sums[0] / sums[1].clip(1e-300)).clip(0)
+        return cls(noise, max(float(np.sqrt(slabs.total(rows**1.5) / max(slabs.total(rows**0.5), 1e-300))), FLOOR))
+
+
+class _Unknown(NamedTuple):
+    """An unknown multiple of `shape` in each group of readings along `axes`. `share` picks what is removed of it."""
+
+    axes: tuple[int, ...]
+    shape: Array | np.float32
+    share: Array
+
+
+class Misfit:
+    """The cost sum(weight * reduced(residual)^2) / 2.
+
+    A reading's variance is its noise and the model's error. That error is larger where the neighbouring shots fit
+    badly, as they do along the edges of shadows that are sharper than the image. Offsets that a detector's or a
+    shot's readings share are unknowns of a known size, which `reduced` eliminates.
     """
 
-    def __init__(self, residual: Array, used: NDArray[np.bool_], sigma: float, gain: float) -> None:
-        used = used & np.isfinite(residual)
-        local = uniform_filter1d(np.where(used, without_gains(residual), 0.0) ** 2, 5, axis=1).clip(0)
-        self._scale = (used * np.sqrt((TAILS + 1) / (TAILS * sigma**2 + local)))[..., None]
-        size = np.linalg.norm(self._scale, axis=1, keepdims=True)
-        self._offset = self._scale / size.clip(1e-300)
-        self._removed = 1 - 1 / np.hypot(1, size * np.hypot(gain, OFFSET * sigma))
+    def __init__(self, rays: Rays, residual: Array, errors: Errors, hold_out: bool) -> None:
+        self.slabs = slabs = rays.slabs
+        weight = counted(rays, residual) * ~(held_out(slabs) & hold_out)
+        noise = 1 / weight.clip(1e-30)
+        local = (_over_shots(slabs, (weight > 0) * (without_offsets(rays, residual) ** 2 - CHANCE * noise))).clip(0)
+        self.weight = ((weight > 0) / (noise + (TAILS * errors.model**2 + local) / (TAILS + 1))).astype(np.float32)
+        self._unknowns: list[_Unknown] = []
+        self._allow(DETECTOR, np.hypot(2 * rays.gain, OFFSET * errors.model))
+        self._allow(SHOT, rays.power)
 
-    def columns(self, values: Array) -> Array:
-        """Whitens each column of values (detectors, sources, columns) in place, and returns them as a matrix."""
-        values *= self._scale
-        for part, offset, removed in zip(values, self._offset, self._removed, strict=True):
-            part -= removed * offset * (offset.T @ part)
-        return values.reshape(-1, values.shape[-1])
+    def allowing(self, axes: tuple[int, ...], size: float, shape: Array) -> "Misfit":
+        """The same, with one more unknown: a multiple, of this size, of a shape."""
+        other = copy(self)
+        other._unknowns = list(self._unknowns)
+        other._allow(axes, size, shape)
+        return other
 
-    def cost(self, residual: Array) -> tuple[float, Array]:
-        """Half the squared whitened residual, and its derivative by the residual."""
-        white = self.columns(np.nan_to_num(residual)[..., None]).reshape(self._scale.shape)
-        back = white - self._removed * self._offset * (self._offset * white).sum(axis=1, keepdims=True)
-        return float(np.vdot(white, white)) / 2, (self._scale * back)[..., 0]
+    def _allow(self, axes: tuple[int, ...], size: float, shape: Array | None = None) -> None:
+        """The elimination is exact for the first unknown, and for others as far as they are orthogonal to it."""
+        if size:
+            form = np.float32(1) if shape is None else self.reduced(shape)
+            norm = self.slabs.sum(self.weight * form**2, axes)
+            share = (1 - 1 / np.sqrt(1 + size**2 * norm)) / norm.clip(1e-300)
+            self._unknowns.append(_Unknown(axes, form, self.weight * form * share.astype(np.float32)))
+
+    def reduced(self, values: Array) -> Array:
+        for axes, shape, share in self._unknowns:
+            values = values - shape * self.slabs.dot(share, values, axes)
+        return values
+
+    def reduced_back(self, values: Array) -> Array:
+        """The transpose of `reduced`."""
+        for axes, shape, share in reversed(self._unknowns):
+            values = values - share * self.slabs.dot(shape, values, axes)
+        return values
+
+    def cost(self, residual: Array) -> float:
+        return self.slabs.total(self.weight * self.reduced(residual) ** 2) / 2
+
+
+def _over_shots(slabs: Slabs, values: Array) -> Array:
+    """The running mean over NEAR shots."""
+    if slabs.axis == 0:
+        return uniform_filter1d(values, NEAR, axis=1)
+    window = Window(slabs, slabs.part.start - NEAR // 2, slabs.part.stop + NEAR // 2)
+    return uniform_filter1d(window.fetch(values), NEAR, axis=1)[:, slabs.part.start - window.start :][
+        :, : slabs.local[1]
+    ]

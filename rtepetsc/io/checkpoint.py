@@ -8,7 +8,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -21,11 +21,11 @@ from ..experiment.case import Case
 from ..experiment.fields import evaluate
 from ..experiment.geometry import Array, Grid, lattice
 from ..experiment.quadrature import trapezoid
-from ..measurement.readings import Readings
+from ..measurement.rays import Fingerprint
 from ..runtime.parallel import agreed, on_root
-from .results.folders import write_text
+from .results.folders import sync, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX = "checkpoint.json"
 
 
@@ -36,19 +36,22 @@ def digest(values: Array) -> dict[str, Any]:
     return {"shape": list(values.shape), "sums": [float(flat @ (2 + np.sin(k * phase))) for k in (1, 2, 3)]}
 
 
-def identity(case: Case, readings: Readings) -> dict[str, Any]:
+def identity(case: Case, views: Sequence[Fingerprint]) -> dict[str, Any]:
     """All that decides the answer, by name. Limits on the iterations may change, so that a solve can be extended."""
-    domain, scattering, alpha = case.domain, case.scattering, readings.sources
+    domain, scattering, alpha = case.domain, case.scattering, views[0].alpha
     x = lattice(Grid(domain, (31,) * domain.dim).centres).reshape(-1, domain.dim)
     named: dict[str, Any] = {
-        "data": digest(np.column_stack([readings.points, readings.log_radiance])),
-        "reference": None if readings.log_reference is None else digest(readings.log_reference),
-        "sources": digest(np.append(alpha, [case.sources.half_length, case.sources.inflow(domain.dim)])),
-        "domain": [domain.dim, domain.half_width, *domain.y],
+        "domain": [domain.dim, *np.ravel(domain.half_width).tolist(), *domain.y],
         "grid.cells": [int(n) for n in case.cells],
         "scattering.mu_s": digest(evaluate(scattering.mu_s, x)),
         "the scattering kernel": digest(scattering.weights(x[::97], alpha, *trapezoid(alpha))),
+        "scattering.model": None if scattering.model == "paper" else scattering.model,
+        "instrument.saturation": case.instrument.saturation,
     }
+    for number, (_, arrays, rounding) in enumerate(views, 1):
+        for name, values in arrays.items():
+            key = name if number == 1 else f"{name} of view {number}"
+            named[key] = None if values is None else digest(values) | {"rounding": rounding}
     for name, value in case.solver.given().items():
         if name not in ("max_iterations", "diagnostics"):
             named[f"solver.{name}"] = digest(evaluate(value, x)) if callable(value) else np.array(value).tolist()
@@ -57,7 +60,9 @@ def identity(case: Case, readings: Readings) -> dict[str, Any]:
 
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, dict) and isinstance(other, dict):
-        return one["shape"] == other["shape"] and np.allclose(one["sums"], other["sums"], rtol=1e-11, atol=0)
+        return one["shape"] == other["shape"] and np.allclose(
+            one["sums"], other["sums"], rtol=other.get("rounding", 1e-11), atol=0
+        )
     return bool(one == other)
 
 
@@ -68,6 +73,7 @@ class Checkpoint:
         self.folder, self.identity, self.comm = folder, json.loads(json.dumps(identity)), comm
         self._index = on_root(comm, self._read_index)
         self.state: dict[str, Any] | None = self._index and self._index["state"]
+        self.version: int | None = self._index and self._index["format_version"]
 
     def _read_index(self) -> Any:
         path = self.folder / INDEX
@@ -95,6 +101,7 @@ class Checkpoint:
                 os.fsync(file.fileno())
             files = {f"{name}/{rank}.npz": keys for rank, keys in enumerate(self.comm.allgather(list(arrays)))}
             index = {"format_version": FORMAT_VERSION, "identity": self.identity, "state": state, "files": files}
+            on_root(self.comm, lambda: sync(self.folder / name))
             on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(index)))
             self._index = index
         finally:

@@ -1,11 +1,21 @@
 """Readings as rays, each with a value and a weight. Boundary tables and scans both become these."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..experiment.geometry import Array
 from ..numerics.slabs import Slabs
+
+
+class Fingerprint(NamedTuple):
+    """Where one view's sources are, and named arrays that tell its readings from others, to a relative `rounding`."""
+
+    alpha: Array
+    arrays: dict[str, Array | None]
+    rounding: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +41,7 @@ class Rays:
     relative: bool = False
     background: Array | None = None
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """The typical noise of a reading: the geometric mean of the standard deviations. Collective."""
         live = self.weight[self.weight > 0]

@@ -15,6 +15,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 LANES = 16
+_intrinsic: Any = intrinsic  # callers leave out the first argument, which the type of this decorator does not say
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -63,13 +64,13 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
-@intrinsic
+@_intrinsic
 def get(_: Any, array: Any, index: Any) -> Any:
     """array[index], with no check of the bounds."""
     return _kind(array)(array, index), lambda *call: call[1].load(_address(*call), align=4)
 
 
-@intrinsic
+@_intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     """array[index] = value."""
 
@@ -80,14 +81,14 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), code
 
 
-@intrinsic
+@_intrinsic
 def zero(_: Any, array: Any) -> Any:
     """A zero of the type of the array's entries."""
     return _kind(array)(array), lambda context, *_: ir.Constant(context.get_value_type(_kind(array)), None)
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pair = (_as(context, builder, *each, _lanes) for each in zip(arguments, signature.args, strict=True))

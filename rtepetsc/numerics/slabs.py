@@ -27,6 +27,13 @@ class Slabs:
             self.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 
+    def dot(self, one: Array | np.float32, other: Array, axes: tuple[int, ...]) -> Array:
+        """As `sum`, of a product, in single precision."""
+        return self.sum(one * other if np.ndim(one) else other, axes).astype(np.float32)
+
+    def mean(self, values: Array) -> float:
+        return self.total(np.broadcast_to(values, self.local)) / float(np.prod(self.shape))
+
     def total(self, values: Array) -> float:
         return float(self.comm.allreduce(values.sum(dtype=float)))
 

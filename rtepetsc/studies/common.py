@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..convexification.basis import Basis
-from ..convexification.choices import Choices
 from ..convexification.functional import Functional
+from ..convexification.settings import Plan, plan_for
 from ..convexification.stage import functional_for
 from ..experiment.case import Case
 from ..experiment.fan import Fan
@@ -20,14 +20,15 @@ from ..experiment.fields import cell_means
 from ..experiment.geometry import Array
 from ..experiment.medium import Medium
 from ..experiment.quadrature import gauss
-from ..experiment.settings import Settings
+from ..experiment.settings import Reasons, Settings
 from ..experiment.shapes import Letter
 from ..io.results.folders import write_text
 from ..io.results.saving import json_text
 from ..measurement.data import Data
-from ..measurement.readings import Readings
 from ..runtime.parallel import say
 from ..transport.radiance import log_radiance
+from ..views.tables import TableView
+from ..views.view import View
 
 ALONE = MPI.COMM_SELF
 
@@ -59,15 +60,16 @@ def true_modes(case: Case, modes: int) -> Array:
     return np.array([w[..., 0].T for w, _ in levels]) @ Basis(medium.d, modes).projection(alpha, weights)
 
 
-def prepared(case: Case, data: Data) -> tuple[Choices, Readings]:
-    choices, readings = Choices(replace(case, absorption=None)), Readings(case, data)
-    choices.weigh(readings)
-    return choices, readings
+def prepared(case: Case, data: Data) -> tuple[View, Plan]:
+    """The table as a view on one rank, and the plan of its first stage at full size."""
+    view = TableView(replace(case, absorption=None), data, "the table", ALONE)
+    return view, plan_for(view, case.grid, Reasons(case.solver))
 
 
 @contextmanager
 def functional_of(case: Case, data: Data) -> Iterator[Functional]:
-    with functional_for(*prepared(case, data), ALONE) as functional:
+    with functional_for(*prepared(case, data), Reasons(case.solver)) as functional:
+        assert functional
         yield functional
 
 

@@ -5,11 +5,13 @@ import numpy as np
 from ..convexification.minimise import minimise
 from ..experiment.case import Case
 from ..experiment.geometry import Array
-from ..fitting.stage import Fit, planes_of
+from ..experiment.settings import Reasons
+from ..fitting.rounds import Fit
+from ..fitting.settings import plan_for
 from ..measurement.data import Data
 from ..runtime.progress import Progress
 from ..runtime.timing import Clock
-from ..transport.radiance import coarsened
+from ..transport.exchange import regridded
 from .common import ALONE, functional_of, prepared, with_solver
 
 SIZES = np.logspace(-2, 1, 50)
@@ -34,7 +36,7 @@ def convexification_from(case: Case, data: Data, weight: float, seed: int | None
             values[..., :-1] += SIZES[seed] * random_field(values[..., :-1].shape, random)
             values[..., -1:] += SIZES[seed] * IMAGE * abs(random_field(values[..., -1:].shape, random))
             values[..., -1] *= functional.free[1, 1:-1, 1:-1, -1]
-        steps = minimise(functional, x, prepared(case, data)[0].control(), Clock()).iterations
+        steps = minimise(functional, x, prepared(case, data)[1].control, Clock()).iterations
         image = functional.images(x)[0]
         x.destroy()
     return image.clip(0), steps
@@ -42,10 +44,10 @@ def convexification_from(case: Case, data: Data, weight: float, seed: int | None
 
 def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, int]:
     """The image that fitting the forward model alone reaches from a random absorption, or from none."""
-    choices, readings = prepared(with_solver(case, second_stage="alone", fit_cuts=2), data)
-    start = np.zeros(case.cells[::-1])
+    case, start = with_solver(case, second_stage="alone", fit_cuts=2), np.zeros(case.cells[::-1])
     if seed is not None:
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
-    fit = Fit(choices, planes_of(choices, readings, ALONE), Progress(ALONE, None, {}))
-    image = fit.run({0: start}, {0: start})[0]
-    return coarsened(image, 1, image.shape[1] // start.shape[1]), fit.report["rounds"]
+    views = [prepared(case, data)[0]]
+    fit = Fit(views, plan_for(case, views, Reasons(case.solver)), Progress(ALONE), {})
+    look = fit.run(start, case.grid)
+    return regridded(look.image, look.evidence.grid, case.grid, ALONE), fit.report["rounds"]

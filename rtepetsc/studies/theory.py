@@ -46,7 +46,7 @@ def _minimiser(case: Case, data: Data) -> tuple[Array, Array]:
     """W and the image."""
     with functional_of(case, data) as functional:
         x = functional.start()
-        minimise(functional, x, replace(prepared(case, data)[0].control(), tolerance=1e-8), Clock())
+        minimise(functional, x, replace(prepared(case, data)[1].control, tolerance=1e-8), Clock())
         modes, image = functional.layout.array(x)[..., :-1].copy(), functional.images(x)[0].T
         x.destroy()
     return modes, image.clip(0)

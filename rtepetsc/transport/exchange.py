@@ -1,55 +1,92 @@
-"""Moves images between the ranks, and from the planes of a fan to the cells of the Cartesian grid."""
+"""Moves images from the planes of a fan to a Cartesian grid, and from one grid to another. All is collective."""
 
 import numpy as np
 from mpi4py import MPI
+from scipy.ndimage import map_coordinates
 
 from ..experiment.fan import Fan, Images
-from ..experiment.geometry import Array, Box, Grid
-from ..runtime.parallel import share
-from .radiance import coarsened
+from ..experiment.geometry import Array, Box, Grid, lattice
+from ..experiment.pose import Pose
+from ..numerics.slabs import Slabs, Window
+from .model import image_slabs
 
 SAMPLES = 16
 """Points across a cell at which the interpolant between planes is averaged."""
 
 
-def dealt_planes(fan: Fan, comm: MPI.Comm) -> range:
-    """This rank's planes when they are dealt out like cards, so that each rank gets a part of every absorber."""
-    return range(comm.rank, len(fan.tilts), comm.size)
+def as_field(image: Array) -> Array:
+    """An image with the public axes, x1[, x2], y."""
+    return np.ascontiguousarray(np.moveaxis(image, -1, 0), dtype=float)
 
 
-def deal(images: Images, comm: MPI.Comm) -> Images:
-    """Sends each plane to the rank that `dealt_planes` names."""
-    parts = [{p: image for p, image in images.items() if p % comm.size == rank} for rank in range(comm.size)]
-    return dict(sorted(item for part in comm.alltoall(parts) for item in part.items()))
-
-
-def slab(grid: Grid, comm: MPI.Comm) -> Box:
+def field_box(grid: Grid, comm: MPI.Comm) -> Box:
     """This rank's cells of a result."""
-    return (*grid.whole[:-1], share(grid.cells[-1], comm))
+    *rest, across = image_slabs(grid, comm).box
+    return across, *rest
 
 
 def to_cells(fan: Fan, images: Images, comm: MPI.Comm) -> Array:
-    """The means over this rank's `slab` of the field that is linear between the planes."""
-    grid, rows = fan.grid, slab(fan.grid, comm)[-1]
-    images = {p: coarsened(image, 1, image.shape[1] // grid.cells[0]) for p, image in images.items()}
-    parts = [{p: image[wanted] for p, image in images.items()} for wanted in comm.allgather(rows)]
-    strips = {p: strip for part in comm.alltoall(parts) for p, strip in part.items()}
-    cells = np.empty((*grid.cells[:-1], rows.stop - rows.start))
-    for k, y in enumerate(grid.centres[-1][rows]):
-        planes = sorted(p for p, strip in strips.items() if k < len(strip))
-        values = np.array([strips[p][k] for p in planes]).T
-        if grid.domain.dim == 2:
-            cells[:, k] = values[:, 0]
-        else:
-            cells[..., k] = values @ _averaging(fan.points(0.0, y, fan.tilts[planes])[:, 1], grid)
-    return cells
+    """The cell means of the field that is linear between the planes. Each rank brings a run of planes, in order."""
+    grid, slabs, (nx, ny) = fan.grid, image_slabs(fan.grid, comm), fan.cells
+    numbers = np.array([p for part in comm.allgather(list(images)) for p in part])
+    held = Slabs((len(numbers), ny, nx), comm, bounds=np.cumsum([0, *comm.allgather(len(images))]))
+    own = np.reshape([np.pad(image, [(0, ny - len(image)), (0, 0)]) for image in images.values()], held.local)
+    if grid.domain.dim == 2:
+        return Window(held, 0, 1).fetch(own)[0, slabs.part]
+    shares = np.zeros((ny, len(numbers), slabs.local[0]))
+    for k, y in enumerate(grid.centres[-1]):
+        present = fan.rows[numbers] > k
+        shares[k, present] = _averaging(fan.points(0.0, y, fan.tilts[numbers[present]])[:, 1], grid, slabs.part)
+    used = np.flatnonzero(shares.any(axis=(0, 2)))
+    window = Window(held, used.min(initial=len(numbers)), used.max(initial=0) + 1)
+    return (shares[:, window.start : window.stop].swapaxes(1, 2) @ window.fetch(own).swapaxes(0, 1)).swapaxes(0, 1)
 
 
-def _averaging(x2: Array, grid: Grid) -> Array:
+def _averaging(x2: Array, grid: Grid, cells: slice) -> Array:
     """The matrix (planes, cells) that averages over each cell the interpolant of values at x2."""
-    samples = grid.centres[1][:, None] + ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5) * grid.spacing[1]
+    samples = grid.centres[1][cells, None] + ((np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5) * grid.spacing[1]
     left, f = np.divmod(np.interp(samples, x2, np.arange(len(x2))), 1)
     matrix, cell = np.zeros((len(x2) + 1, len(samples))), np.arange(len(samples))[:, None]
     np.add.at(matrix, (left.astype(int), cell), (1 - f) / SAMPLES)
     np.add.at(matrix, (left.astype(int) + 1, cell), f / SAMPLES)
     return matrix[:-1]
+
+
+def regridded(image: Array, old: Grid, new: Grid, comm: MPI.Comm) -> Array:
+    """The means over the cells of another grid of the same prism."""
+    if old.cells == new.cells:
+        return image
+    source, target = image_slabs(old, comm), image_slabs(new, comm)
+    ratio = source.shape[0] / target.shape[0]
+    window = Window(source, np.floor(target.part.start * ratio), np.ceil(target.part.stop * ratio))
+    values = window.fetch(image)
+    for axis, (before, after, part) in enumerate(zip(source.shape, target.shape, target.box, strict=True)):
+        edges = np.arange(part.start, part.stop + 1)[:, None] * before / after
+        cells = np.arange(values.shape[axis]) + (0 if axis else window.start)
+        shares = (np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)).clip(0) * after / before
+        values = np.moveaxis(np.tensordot(shares.astype(image.dtype), values, (1, axis)), 0, axis)
+    return np.ascontiguousarray(values)
+
+
+def from_rig(image: Array, seen: Grid, pose: Pose, grid: Grid, comm: MPI.Comm) -> Array:
+    """An image on a grid of a rig, interpolated to the centres of a grid of the object."""
+    if seen == grid and pose.quarters == 0:
+        return image
+    slabs, order = image_slabs(grid, comm), np.roll(np.arange(grid.domain.dim), -1)
+    lower, axes = np.transpose(seen.domain.spans)[0], [grid.centres[axis] for axis in order]
+
+    def indices(axes: list[Array]) -> Array:
+        points = pose.to_rig(np.roll(lattice(axes), 1, axis=-1))
+        return np.moveaxis(
+            ((points - lower) / seen.spacing - 0.5).clip(0, np.subtract(seen.cells, 1))[..., order], -1, 0
+        )
+
+    own = axes[0][slabs.part]
+    reach = indices([own, *(axis[[0, -1]] for axis in axes[1:])])[0]
+    window = Window(image_slabs(seen, comm), reach.min(initial=seen.cells[1]), reach.max(initial=0) + 2)
+    values, result = window.fetch(image), np.empty(slabs.local)
+    for layer in range(len(own)):
+        at = indices([own[layer : layer + 1], *axes[1:]])
+        at[0] -= window.start
+        result[layer] = map_coordinates(values, at, order=1, mode="nearest")[0]
+    return result

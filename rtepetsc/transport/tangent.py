@@ -1,123 +1,97 @@
-"""ln u on the rim of one plane, and its exact derivative by the absorption in each cell of the sweep.
-
-The rim runs up the left side, along the top and down the right side, through the nodes of the sweep's grid.
-"""
-
-from typing import NamedTuple
+"""The exact derivative of a sweep's readings by the absorption in its cells, for one plane or a block of them."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..experiment.geometry import Array
-from . import rays
-from .sweep import Step, Sweep
+from ..experiment.geometry import Array, Grid, lattice
+from ..numerics.lanes import LANES, aligned
+from . import marching
+from .marching import Coefficients, Paths
+from .rim import Rim
+from .sweep import Sweep
 
-
-def rim_places(sweep: Sweep) -> Array:
-    """Where each node of the rim lies: 0 to 1 on the left, 1 to 2 on the top, 2 to 3 on the right."""
-    side = np.arange(sweep.rows) / sweep.rows
-    return np.concatenate([side, 1 + np.arange(sweep.n + 1) / sweep.n, 3 - side[::-1]])
-
-
-def _rim_nodes(sweep: Sweep, row: int) -> tuple[Array, NDArray[np.int64]]:
-    """The rim's nodes on one level: their x in cells, and their numbers."""
-    if row == sweep.rows:
-        return np.arange(sweep.n + 1.0), row + np.arange(sweep.n + 1)
-    return np.array([0.0, sweep.n]), np.array([row, 2 * sweep.rows + sweep.n - row])
+RANK = 1e-4
+"""Components of the kernel below this part of the largest are left out of the derivative."""
 
 
-def rim_values(sweep: Sweep, mu_a: Array) -> Array:
-    """ln u (rim nodes, sources) for mu_a (rows, cells)."""
-    u = np.empty((len(rim_places(sweep)), len(sweep.sources)))
-    for step in sweep.steps(mu_a[..., None]):
-        x, nodes = _rim_nodes(sweep, step.row)
-        u[nodes] = sweep.read(step, x)[..., 0].T
-    return np.log(u.clip(1e-300))
-
-
-class _Row(NamedTuple):
-    """One step as linear maps: rays to centres, centres to sources, sources to rays, and how mu_a enters."""
-
-    to_centres: Array
-    centre_cuts: Array
-    scatter: Array
-    to_rays: Array
-    ray_cuts: Array
+def paths_of(sweep: Sweep, sources: Array, own: slice) -> Paths:
+    """The geometry of a sweep of the `own` sources, and bases in which the kernel has few components everywhere."""
+    medium, quadrature = sweep.medium, sweep.rule[0]
+    x = lattice(Grid(medium.domain, (5,) * medium.domain.dim).centres).reshape(-1, medium.domain.dim)
+    kernels = medium.scattering.weights(x, np.concatenate([quadrature, sources]), *sweep.rule)
+    spread, left, _ = np.linalg.svd(np.hstack(list(kernels)), full_matrices=False)
+    _, right, basis = np.linalg.svd(np.vstack(list(kernels)), full_matrices=False)
+    count = min(max((left > RANK * left[0]).sum(), (right > RANK * right[0]).sum()), len(right))
+    count *= not medium.scattering.absent
+    spread = np.vstack([spread[: sweep.split], spread[sweep.split :][own]])[:, :count]
+    sizes = sweep.n, sweep.length.shape[1], sweep.split
+    spans, cells, shares, centres = marching.survey(*sizes, sweep.alphas, sweep.firsts, sweep.heights)
+    return Paths(spans, cells, shares, centres, basis[:count].astype(np.float32), spread.astype(np.float32, "C"))
 
 
 class Tangent:
-    """The linearisation of `rim_values` at mu_a."""
+    """Changes have shape (rows * cells) and readings (sources * detectors), with a last axis of LANES or none.
 
-    def __init__(self, sweep: Sweep, mu_a: Array) -> None:
-        self.sweep = sweep
-        self.values = np.empty((len(rim_places(sweep)), len(sweep.sources)))
-        self._rows: list[_Row] = []
-        self._reads: list[Array] = []
-        for step in sweep.steps(mu_a[..., None]):
-            self._reads.append(self._linear_read(step))
-            if step.row < sweep.rows:
-                self._rows.append(self._linear_step(step))
+    The lanes are the sweep's planes if `in_lanes`, and otherwise independent changes of its one plane.
+    """
 
-    def _links(self, directions: slice, x: Array, height: float, factor: Array, targets: Array) -> Array:
-        """The table for `rays.blend` that samples the rays as `rays.sample` does, times a factor."""
-        sweep = self.sweep
-        starts = np.arange(len(sweep.alphas))[directions] * sweep.length.shape[1]
-        return rays.sampling(x, sweep.alphas[directions], sweep.firsts[directions], height, starts, factor, targets)
+    def __init__(self, sweep: Sweep, paths: Paths, rim: Rim, in_lanes: bool) -> None:
+        self.sweep, self.paths, self.rim, self._tail = sweep, paths, rim, (LANES,) if in_lanes else ()
+        self._planes, k, width = len(sweep.fan.tilts), len(paths.basis), LANES if in_lanes else 1
+        self._steps = aligned((paths.spans[sweep.rows - 1, -1, 1:].sum(), 3, width))
+        self._kept, self._dimming, self._series = (
+            aligned((sweep.rows, sweep.n, *shape, width)) for shape in ((sweep.split * (k > 0),), (k,), (k, k))
+        )
+        for row in range(sweep.rows if k else 0):
+            self._series[row, ..., : self._planes] = self._scattering(row).transpose(0, 2, 3, 1)
 
-    def _linear_read(self, step: Step) -> Array:
-        sweep, count = self.sweep, len(self.sweep.sources)
-        x, nodes = _rim_nodes(sweep, step.row)
-        u = sweep.read(step, x)[..., 0].clip(1e-300)
-        self.values[nodes] = np.log(u.T)
-        targets = nodes * count + np.arange(count)[:, None]
-        return self._links(slice(sweep.split, None), x, sweep.heights[step.row], ~sweep.unlit(x) / u, targets)
-
-    def _linear_step(self, step: Step) -> _Row:
-        sweep = self.sweep
-        (s0, s1), length = sweep.heights[step.row : step.row + 2], sweep.centre_length(step.row)[..., 0]
-        flat = np.arange(length.size).reshape(length.shape)
-        kept = np.exp(-step.a[:, 0] * length / 2)
-        to_centres = self._links(slice(sweep.split), sweep.centres, (s0 + s1) / 2, kept, flat)
-        centre_cuts = np.stack([flat, flat % sweep.n, -step.centres[..., 0] * length / 2], axis=-1).reshape(-1, 3)
-        inner, outer = sweep.kernels(step.row)
-        depth, series = (length.T * sweep.mu_s[step.row])[:, :, None] * inner, np.eye(sweep.split)
+    def _scattering(self, row: int) -> Array:
+        """Sweep.scatter as matrices (cells, planes, k, k) on the kernel's components."""
+        sweep, basis, spread = self.sweep, self.paths.basis, self.paths.spread
+        core = (np.linalg.pinv(spread) @ sweep.kernels(row)[1] @ basis.T).astype(np.float32)
+        depth = (sweep.centre_length(row) * sweep.mu_s[row]).reshape(sweep.split, -1).astype(np.float32)
+        pairs = (basis.T[:, :, None] * spread[: sweep.split, None]).reshape(sweep.split, -1)
+        once, series = (depth.T @ pairs).reshape(-1, *core.shape[1:]) @ core, np.eye(len(basis), dtype=np.float32)
         for order in (4, 3, 2):
-            series = np.eye(sweep.split) + depth @ series / order
-        geometry = sweep.alphas, sweep.firsts, s0, s1
-        to_rays, ray_cuts = rays.linearise(step.u, sweep.length, step.a, sweep.mu_s[step.row], step.source, *geometry)
-        return _Row(to_centres, centre_cuts, outer @ series, to_rays, ray_cuts)
+            series = np.eye(len(basis), dtype=np.float32) + once @ series / order
+        return (core @ series).reshape(sweep.n, self._planes, *core.shape[1:])
 
-    def columns(self, lane_of: NDArray[np.int64], lanes: int) -> Array:
-        """The change (rim nodes, sources, lanes) when mu_a rises in the cells (rows, cells) that name each lane."""
-        sweep = self.sweep
-        u, change = np.zeros((sweep.length.size, lanes)), np.zeros((*self.values.shape, lanes))
-        centres, source = np.zeros((sweep.split, sweep.n, lanes)), np.empty((len(sweep.alphas), sweep.n, lanes))
-        for index in range(int(np.argmax(lane_of.max(axis=1) >= 0)), sweep.rows):
-            row = self._rows[index]
-            rays.blend(row.to_centres, u, centres.reshape(-1, lanes))
-            rays.inject(row.centre_cuts, lane_of[index], centres.reshape(-1, lanes))
-            np.matmul(row.scatter, centres.transpose(1, 0, 2), out=source.transpose(1, 0, 2))
-            rays.blend(row.to_rays, source.reshape(-1, lanes), u)
-            if lane_of[index].max() >= 0:
-                rays.inject(row.ray_cuts, lane_of[index], u)
-            rays.blend(self._reads[index + 1], u, change.reshape(-1, lanes))
+    def linearise(self, mu_a: Array) -> None:
+        """Sets the absorption (rows, cells, planes) at which to differentiate."""
+        sweep, planes, real = self.sweep, slice(self._planes), slice(self.sweep.split, None)
+        alphas, starts = sweep.alphas[real, None], np.arange(len(sweep.alphas))[real, None] * sweep.length.shape[1]
+        targets, rays, factors = [], [], []
+        for step, taps, u in self.rim.visits(sweep, mu_a):
+            targets.append((np.arange(len(u))[:, None] * len(self.rim.up) + taps.detectors).ravel())
+            index = alphas + (taps.x - alphas) / sweep.heights[step.row] - sweep.firsts[real, None]
+            rays.append((starts + index).ravel())
+            factors.append((taps.weights * ~sweep.unlit(taps.x)[..., None] / u).reshape(-1, self._planes))
+            if step.row == sweep.rows:
+                break
+            row = step.row
+            marching.record(self.paths, row, step.u, sweep.length, step.a, sweep.mu_s[row], step.source, self._steps)
+            if len(self.paths.basis):
+                half = sweep.centre_length(row) / 2
+                self._kept[row, ..., planes] = np.exp(-step.a * half).swapaxes(0, 1)
+                self._dimming[row, ..., planes] = -self.paths.basis @ (step.centres * half).swapaxes(0, 1)
+        levels = np.cumsum([len(part) for part in targets])
+        padded = aligned((levels[-1], self._steps.shape[-1]))
+        padded[:, planes] = np.concatenate(factors)
+        flat = [
+            part.reshape(-1, *self._tail) for part in (self._steps, self._kept, self._dimming, self._series, padded)
+        ]
+        self._coefficients = Coefficients._make([*flat, levels, np.concatenate(targets), np.concatenate(rays)])
+
+    def _room(self, tail: tuple[int, ...]) -> tuple[Array, Array]:
+        sweep, k = self.sweep, len(self.paths.basis)
+        return aligned((sweep.length[..., 0].size, *tail)), aligned(((k + 1) * (sweep.n + 1) + sweep.split, *tail))
+
+    def forward(self, change: Array) -> Array:
+        readings = aligned((len(self.sweep.sources) * len(self.rim.up), *change.shape[1:]))
+        marching.forward(self.paths, self._coefficients, change, readings, *self._room(change.shape[1:]))
+        return readings
+
+    def backward(self, weights: Array) -> Array:
+        """With a row for each of a full plane's."""
+        change = aligned((len(self.paths.spans) * self.sweep.n, *weights.shape[1:]))
+        marching.backward(self.paths, self._coefficients, change, weights, *self._room(weights.shape[1:]))
         return change
-
-    def adjoint(self, weights: Array) -> Array:
-        """The gradient (rows, cells) of sum(weights * values), by one sweep from the top down."""
-        sweep = self.sweep
-        u, seeds, gradient = np.zeros(sweep.length.size), weights.ravel().copy(), np.empty((sweep.rows, sweep.n))
-        for index, row in reversed(list(enumerate(self._rows))):
-            rays.blend_back(self._reads[index + 1], u, seeds)
-            gradient[index] = _harvest(row.ray_cuts, u, sweep.n)
-            source = np.zeros((len(sweep.alphas), sweep.n))
-            rays.blend_back(row.to_rays, source.reshape(-1), u)
-            centres = (source.T[:, None] @ row.scatter)[:, 0].T.flatten()
-            gradient[index] += _harvest(row.centre_cuts, centres, sweep.n)
-            rays.blend_back(row.to_centres, u, centres)
-        return gradient
-
-
-def _harvest(cuts: Array, adjoint: Array, cells: int) -> Array:
-    """The adjoint of `rays.inject`."""
-    return np.bincount(cuts[:, 1].astype(int), cuts[:, 2] * adjoint[cuts[:, 0].astype(int)], cells)

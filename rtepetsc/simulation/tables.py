@@ -1,40 +1,58 @@
 """Simulated measurements at the top and side nodes of a case's grid."""
 
+from contextlib import nullcontext
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
-from .errors import require
-from .experiment.case import Case
-from .experiment.fan import Fan
-from .experiment.geometry import Array, Grid
-from .experiment.medium import Medium
-from .measurement.data import Data
-from .runtime.parallel import agreed, say
-from .transport.radiance import batches, log_radiance
+from ..errors import require
+from ..experiment.case import Case
+from ..experiment.fan import Fan
+from ..experiment.fields import Field
+from ..experiment.geometry import Array, Grid
+from ..experiment.medium import Medium
+from ..measurement.data import Data, check_size
+from ..runtime.parallel import agreed, say
+from ..transport.radiance import batches, log_radiance
+from ..views.tables import turned
 
 TOLERANCE = 1e-3
 """The rms correction to ln u at which refinement stops. The extrapolated values are several times closer."""
 FINEST = {2: 640, 3: 320}
 """By dimension, the cells across beyond which the internal grid is not refined again."""
+APART = 1_000_003
+"""The step between the seeds of two views, so that those of different cases do not meet."""
 
 
-def simulate(case: Case, *, comm: MPI.Comm | None = None) -> Data:
-    """The case's data, with its noise, from an internal grid at least twice as fine. The same on every rank."""
-    comm = MPI.COMM_WORLD if comm is None else comm
+def simulate_table(case: Case, view: int, comm: MPI.Comm) -> Data:
+    """The table of one of the instrument's turns. Each has noise of its own."""
+    turn = case.instrument.turns[view]
     with agreed(comm):
-        medium = Medium(case.domain, case.sources, case.scattering)
-    nx, ny = case.cells[0], case.cells[-1]
-    finest, detectors = FINEST[case.domain.dim], _Detectors(case.grid)
+        rig = turned(case, turn)[1]
+        medium, sources = Medium(rig.domain, rig.sources, rig.scattering), case.sources.positions
+        check_size("the simulated table", len(rig.grid.detectors()) * len(sources))
+    points, w = boundary_radiance(medium, rig.grid, rig.absorption or 0.0, sources, comm)
+    noise = replace(case.noise, seed=case.noise.seed + view * APART)
+    return Data(points, sources, noise.applied_to(np.exp(w)), turn=turn)
+
+
+def boundary_radiance(
+    medium: Medium, grid: Grid, absorption: Field | float, sources: Array, comm: MPI.Comm
+) -> tuple[Array, Array]:
+    """The top and side nodes of the grid, and ln u there, from an internal grid at least twice as fine."""
+    nx, ny = grid.cells[0], grid.cells[-1]
+    finest, detectors = FINEST[grid.domain.dim], _Detectors(grid)
     across = max(1, round(finest / 4 / nx))
     while True:
         up = max(medium.sublayers(ny), round(across * nx / ny / 2))
-        w, error = detectors.read(case, medium, (across, up), comm)
+        w, error = detectors.read(medium, absorption, sources, (across, up), comm)
         say(comm, f"simulate: {2 * across * nx} x {2 * up * ny} cells a plane, rms correction to ln u {error:.1e}")
         if error < TOLERANCE or 4 * across * nx > 1.25 * finest:
             break
         across *= 2
     require(np.isfinite(w).all() and w.max() < 700, "the simulated radiance is not finite: check the coefficients")
-    return Data(detectors.points, case.sources.positions, case.noise.applied_to(np.exp(w)))
+    return detectors.points, w
 
 
 class _Detectors:
@@ -53,12 +71,13 @@ class _Detectors:
         np.maximum.at(rows, self.planes, np.broadcast_to(self.level, self.planes.shape))
         self.fan = Fan(grid, tilts, rows)
 
-    def read(self, case: Case, medium: Medium, cuts: tuple[int, int], comm: MPI.Comm) -> tuple[Array, float]:
+    def read(
+        self, medium: Medium, absorption: Field | float, sources: Array, cuts: tuple[int, int], comm: MPI.Comm
+    ) -> tuple[Array, float]:
         """ln u (detectors x sources), and the rms of its extrapolation. Ranks share planes, or in 2-D directions."""
-        sources, flat = case.sources.positions, case.domain.dim == 2
+        flat = medium.domain.dim == 2
         total = np.zeros((2, len(self.points), len(sources)))
-        absorption = 0.0 if case.absorption is None else case.absorption
-        with agreed(comm):
+        with nullcontext() if flat else agreed(comm):  # in 2-D all ranks see the same medium, and communicate
             for batch in batches(len(self.fan.tilts))[slice(None) if flat else slice(comm.rank, None, comm.size)]:
                 within = (batch.start <= self.planes) & (self.planes < batch.stop)
                 team = comm if flat else MPI.COMM_SELF

@@ -1,0 +1,163 @@
+"""Approximate inverses of G + ridge, where G = K K^T and K takes a change in the image to one in a view's readings.
+
+They are the metric of the dual steps. K K^T spans many orders of magnitude, and with its largest part divided out, all
+that the rays resolve converges at about one rate.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from numba import njit
+from scipy.fft import dct, idct
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ..experiment.geometry import Array
+from ..numerics.slabs import Slabs
+from ..transport.model import Model, Planar
+from .misfit import Misfit
+
+PROBES = 3
+"""The products with G from which a Filter learns its spectrum."""
+DEPTH = 0.3
+"""A Filter's spectrum is cut off at this part of its value at a quarter of the highest frequency."""
+RANK = {2: 256, 3: 32}
+"""By dimension, the singular vectors that a Sketch takes of each plane. One plane affords more than many."""
+REST = 3.0
+"""What a Sketch misses of G is taken as so many times the least eigenvalue that it has."""
+LANCZOS = 7
+MARGIN = 1.1
+"""So many Lanczos steps find the largest eigenvalue to within this factor."""
+
+
+class Operator:
+    """K: a model's tangent, and then the misfit's elimination of offsets."""
+
+    def __init__(self, model: Model, misfit: Misfit) -> None:
+        self.model, self.misfit, self.slabs = model, misfit, misfit.slabs
+
+    def forward(self, change: Array) -> Array:
+        return self.misfit.reduced(self.model.tangent(change))
+
+    def back(self, weights: Array) -> Array:
+        return self.model.adjoint(self.misfit.reduced_back(weights))
+
+
+class Metric(Protocol):
+    """`ridge` is at least as large as asked, and as the least that the metric makes of G."""
+
+    ridge: Array
+
+    def __call__(self, values: Array) -> Array: ...
+
+
+def metric_for(operator: Operator, ridge: float, dim: int) -> Metric:
+    model = operator.model
+    return Sketch(model, operator.misfit, ridge, RANK[dim]) if isinstance(model, Planar) else Filter(operator, ridge)
+
+
+class Filter:
+    """G as a convolution along the panel's rows, as in filtered backprojection. Its spectrum is measured."""
+
+    def __init__(self, operator: Operator, ridge: float) -> None:
+        slabs, self.share = operator.slabs, np.asarray(operator.model.direct_share, dtype=np.float32)
+        frequency = np.arange(slabs.shape[2]) + 1.0
+        octaves = np.linspace(0, np.log2(frequency[-1]), 64)
+        bands = np.exp(-0.5 * ((octaves[:, None] - np.log2(frequency)) / 0.4) ** 2)
+        spectrum, values = 1 / frequency, slabs.random(0)
+        for _ in range(PROBES):
+            product = dct(operator.forward(operator.back(values / self.share)) / self.share, axis=2, norm="ortho")
+            before, after = (
+                bands @ slabs.sum(part**2, (0, 1)).ravel() for part in (dct(values, norm="ortho"), product)
+            )
+            spectrum = np.interp(np.log2(frequency), octaves, np.sqrt(after / before.clip(1e-300)))
+            spectrum = np.maximum.accumulate(spectrum[::-1])[::-1]
+            floor = max(DEPTH * spectrum[len(spectrum) // 4], ridge / max(slabs.mean(self.share**2), 1e-30))
+            self._gain = (1 / (spectrum + floor)).astype(np.float32)
+            values = idct(product * self._gain, axis=2, norm="ortho")
+        self.ridge = np.float32(floor) * self.share**2
+
+    def __call__(self, values: Array) -> Array:
+        spectrum = dct(values / self.share if self.share.ndim else values, axis=2)
+        spectrum *= self._gain
+        filtered = idct(spectrum, axis=2, overwrite_x=True)
+        return filtered / self.share if self.share.ndim else filtered
+
+
+class Sketch:
+    """Each plane's G as its leading eigenvectors, from a randomised range finder, and a constant for the rest."""
+
+    def __init__(self, model: Planar, misfit: Misfit, ridge: float, rank: int) -> None:
+        self.slabs = slabs = misfit.slabs
+        rank = min(rank, slabs.shape[1] * slabs.shape[2] // 4)
+        columns = np.empty((rank, *slabs.local), dtype=np.float32)
+        for seed, column in enumerate(columns):
+            column[...] = slabs.random(seed)
+        for _ in range(PASSES):
+            for column in columns:
+                column[...] = misfit.reduced_back(column)
+            columns = model.sketch(columns)
+            for column in columns:
+                column[...] = misfit.reduced(column)
+        self._basis = np.empty((slabs.local[0], rank, slabs.local[1] * slabs.local[2]), dtype=np.float32)
+        self._kept, self.ridge = np.empty((slabs.local[0], rank)), np.empty((slabs.local[0], 1, 1), dtype=np.float32)
+        for row, plane in enumerate(columns.swapaxes(0, 1)):
+            plane = plane.reshape(rank, -1).astype(float)
+            values, vectors = np.linalg.eigh(self._joined(plane @ plane.T))
+            values = values.clip(1e-13 * values[-1] + 1e-300)
+            self._basis[row] = (vectors / np.sqrt(values)).T @ plane
+            self.ridge[row] = max(ridge, REST * values[rank // 8], 1e-8 * values[-1])
+            self._kept[row] = values / (values + 2 * self.ridge[row, 0, 0])
+
+    def _joined(self, sums: Array) -> Array:
+        if self.slabs.axis:
+            self.slabs.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums
+
+    def __call__(self, values: Array) -> Array:
+        flat = np.ascontiguousarray(values).reshape(len(values), self._basis.shape[2])
+        parts = self._joined(_components(self._basis, flat)) * self._kept
+        return _less(self._basis, parts, flat).reshape(values.shape) / (2 * self.ridge)
+
+
+PASSES = 1
+
+
+@njit(cache=True, fastmath=True)
+def _components(basis: Array, values: Array) -> Array:
+    """The sums here and in `_less` are in double precision, since nearly all of the leading components cancel."""
+    parts = np.empty(basis.shape[:2])
+    for row, k in np.ndindex(parts.shape):
+        total = 0.0
+        for i in range(basis.shape[2]):
+            total += np.float64(basis[row, k, i]) * np.float64(values[row, i])
+        parts[row, k] = total
+    return parts
+
+
+@njit(cache=True, fastmath=True)
+def _less(basis: Array, parts: Array, values: Array) -> Array:
+    result = np.empty_like(values)
+    for row in range(len(values)):
+        rest = values[row].astype(np.float64)
+        for k in range(basis.shape[1]):
+            part = parts[row, k]
+            for i in range(basis.shape[2]):
+                rest[i] -= part * basis[row, k, i]
+        result[row] = rest
+    return result
+
+
+def largest(product: Callable[[Array], Array], slabs: Slabs) -> float:
+    """A bound, by Lanczos steps, on the eigenvalues of a symmetric operator on images."""
+    vector, previous, diagonal, beside = slabs.random(1) / np.float32(np.sqrt(np.prod(slabs.shape))), 0.0, [], [0.0]
+    for _ in range(LANCZOS):
+        ahead = product(vector) - np.float32(beside[-1]) * previous
+        diagonal.append(slabs.total(ahead * vector))
+        ahead -= np.float32(diagonal[-1]) * vector
+        beside.append(np.sqrt(slabs.total(ahead**2)))
+        if beside[-1] <= 1e-6 * max(diagonal):
+            break
+        vector, previous = ahead / np.float32(beside[-1]), vector
+    return MARGIN * float(eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))[-1])

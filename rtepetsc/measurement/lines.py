@@ -1,0 +1,142 @@
+"""Splits the shots of a scan into lines of sources or, in 2-D, into arcs, and finds the rig of each."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, require
+from ..experiment.geometry import Array, Domain
+from ..experiment.panel import Panel
+from ..experiment.pose import Pose
+
+STRAIGHT = 2e-3
+"""Sources lie on a line if they stray from it by less than this part of their distance from the prism's centre."""
+BENT = 0.25
+"""A run of sources is a piece of an orbit, however short, if it meets the next at less than so many radians."""
+WIDEST = np.radians(95)
+"""The longest arc whose chord stands in for it."""
+GAP = 6.0
+"""A step along an arc that is so many times the usual one starts a new arc."""
+
+
+class Line(NamedTuple):
+    """`shots` are in their order along the rig's x1 axis. Unless `straight`, that axis is the chord of their arc."""
+
+    shots: Array
+    pose: Pose
+    straight: bool
+
+
+def lines_of(panel: Panel, domain: Domain) -> list[Line]:
+    """The views of a scan. Refuses a rig that convexification cannot serve."""
+    _check(panel, domain)
+    sources = panel.sources
+    runs = _runs(sources, STRAIGHT * np.linalg.norm(sources - domain.centre, axis=1).min())
+    if runs is not None:
+        poses = [_pose(sources[shots], _direction(sources[shots]), domain) for shots in runs]
+        if all(pose.prism(domain).y[0] > 0 for pose in poses):
+            return [_line(sources, shots, pose, True) for shots, pose in zip(runs, poses, strict=True)]
+        require(domain.dim == 2, "a line of sources must pass beside the prism, with all of the prism on one side")
+    require(
+        domain.dim == 2,
+        "in 3-D the sources must lie on straight lines, with 3 or more shots in a row on each, since convexification "
+        "works in the planes through a line. These follow a curve, such as an orbit: use cone-beam CT software for "
+        "that, or reconstruct the panel's middle row as a 2-D scan",
+    )
+    return [line for arc in _arcs(sources - domain.centre) for line in _chords(sources, arc, domain)]
+
+
+def _check(panel: Panel, domain: Domain) -> None:
+    require(panel.dim == domain.dim, f"the scan is {panel.dim}-D, but the case has domain.dim = {domain.dim}")
+    require(len(panel.sources) >= 3, f"the scan has {len(panel.sources)} shots, and at least 3 are needed")
+    advice = f"The prism spans {domain.spans}; check the units and the order of the coordinates, x1[, x2], y"
+    for shot in np.flatnonzero(domain.holds(panel.sources))[:1]:
+        raise InputError(f"the source of shot {shot}, at {panel.sources[shot].tolist()}, is in the prism. {advice}")
+    depths = np.einsum("sa,sca->sc", panel.normals, domain.corners - panel.centres[:, None])
+    for shot in np.flatnonzero(depths.min(axis=1) >= 0)[:1]:
+        raise InputError(f"the panel of shot {shot} stands between the source and the prism. {advice}")
+    inner = domain.centre + (panel.centres - domain.centre) * (1 + 1e-6)
+    for shot in np.flatnonzero(domain.holds(inner))[:1]:
+        raise InputError(f"the panel of shot {shot}, at {panel.centres[shot].tolist()}, is in the prism. {advice}")
+    shadows = np.array([panel.shadow(shot, domain.corners) for shot in range(len(depths))])
+    missed = ((shadows < -0.5).all(axis=1) | (shadows > panel.counts - 0.5).all(axis=1)).any(axis=1)
+    missed |= np.isnan(shadows).all(axis=(1, 2))
+    require(not missed.all(), f"the prism's shadow misses the panel in every shot. {advice}")
+
+
+def _direction(points: Array) -> Array:
+    return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
+
+
+def _straight(points: Array, tolerance: float) -> bool:
+    offsets, direction = points - points.mean(axis=0), _direction(points)
+    return bool(np.linalg.norm(offsets - np.outer(offsets @ direction, direction), axis=1).max() <= tolerance)
+
+
+def _runs(sources: Array, tolerance: float) -> list[Array] | None:
+    """Consecutive shots that lie on lines, or None if the sources follow a curve."""
+    require(np.ptp(sources, axis=0).max() > tolerance, "the source never moves; give turns of the object in vectors")
+    if _straight(sources, tolerance):
+        return [np.arange(len(sources))]
+    starts = [0]
+    for shot in range(2, len(sources)):
+        if shot - starts[-1] >= 2 and not _straight(sources[starts[-1] : shot + 1], tolerance):
+            starts.append(shot)
+    runs = np.split(np.arange(len(sources)), starts[1:])
+    if min(map(len, runs)) < 3:
+        return None
+    for one, other in pairwise(sources[run] for run in runs):
+        adjoining = np.linalg.norm(other[0] - one[-1]) < 1.5 * np.linalg.norm(one[-1] - one[-2])
+        if adjoining and abs(_direction(one) @ _direction(other)) > np.cos(BENT):
+            return None
+    return runs
+
+
+def _arcs(sources: Array) -> list[Array]:
+    """The shots in their order round the origin, cut at gaps and into arcs of equal, bounded angle."""
+    angles = np.arctan2(sources[:, 1], sources[:, 0])
+    order = np.argsort(angles, kind="stable")
+    steps = np.diff(angles[order], append=angles[order[0]] + 2 * np.pi)
+    widest = int(np.argmax(steps.round(6))) + 1
+    order, steps = np.roll(order, -widest), np.roll(steps, -widest)[:-1]
+    angles, arcs = np.cumsum([0, *steps]), []
+    for run in np.split(np.arange(len(order)), 1 + np.flatnonzero(steps > GAP * np.median(steps[steps > 1e-9]))):
+        arcs += np.array_split(order[run], max(1, int(np.ceil(np.ptp(angles[run]) / WIDEST))))
+    return arcs
+
+
+def _chords(sources: Array, shots: Array, domain: Domain) -> list[Line]:
+    """The arc, or its halves if its chord cuts the prism."""
+    require(
+        len(shots) >= 3 and np.ptp(sources[shots], axis=0).any(),
+        f"the source at {sources[shots[0]].tolist()} is on no line or arc of 3 or more whose chord clears the prism",
+    )
+    ends = sources[shots[[0, -1]]]
+    pose = _pose(ends, _direction(ends), domain)
+    if pose.prism(domain).y[0] > 0.1 * domain.sides.min():
+        return [_line(sources, shots, pose, False)]
+    return [line for half in np.array_split(shots, 2) for line in _chords(sources, half, domain)]
+
+
+def _pose(points: Array, along: Array, domain: Domain) -> Pose:
+    """The rig of a line: its origin is nearest to the prism's centre, and its axes are the prism's if they can be."""
+    along = np.where(abs(along) < STRAIGHT, 0, along)
+    along /= np.linalg.norm(along)
+    origin = points.mean(axis=0) + (domain.centre - points.mean(axis=0)) @ along * along
+    up = domain.centre - origin
+    require(up.any(), "the line of sources runs through the prism's centre")
+    square = np.sign(up) * (np.arange(domain.dim) == abs(up).argmax())
+    if square @ along == 0 and ((domain.corners - origin) @ square).min() > 0:
+        up, origin = square, np.where(abs(up) < STRAIGHT * abs(up).max(), domain.centre, origin)
+    up = up / np.linalg.norm(up)
+    if domain.dim == 2:
+        return Pose(origin, np.array([[up[1], -up[0]], up]))
+    side = np.cross(up, along)
+    return Pose(origin, np.array([along, side, up]) * np.where(side[1] < 0, [[-1], [-1], [1]], 1))
+
+
+def _line(sources: Array, shots: Array, pose: Pose, straight: bool) -> Line:
+    alpha = pose.to_rig(sources[shots])[:, 0]
+    order = np.argsort(alpha, kind="stable") if straight else slice(None, None, 1 if alpha[-1] > alpha[0] else -1)
+    return Line(shots[order], pose, straight)

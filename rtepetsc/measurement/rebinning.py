@@ -1,0 +1,72 @@
+"""The rays of a panel, in larger pixels or along other lines."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from ..experiment.geometry import Array
+from ..experiment.panel import Panel
+from ..numerics.slabs import Window
+from .counts import panel_slabs
+from .rays import Rays
+
+
+def binned(rays: Rays, panel: Panel, columns: int, rows: int) -> tuple[Rays, Panel]:
+    """Means over blocks of pixels. A block counts if most of it does. Collective."""
+    if columns == rows == 1:
+        return rays, panel
+    coarse = panel.binned(columns, rows)
+    slabs, size = panel_slabs(coarse, rays.slabs.comm), 1 if panel.dim == 2 else rows
+    window = Window(rays.slabs, size * slabs.part.start, size * slabs.part.stop)
+
+    def sums(values: Array) -> Array:
+        values, (high, shots, wide) = window.fetch(values.astype(np.float32)), slabs.local
+        values = np.pad(values, [(0, high * rows - len(values)), (0, 0), (0, wide * columns - panel.columns)])
+        values = values.reshape(high, rows, shots, wide * columns).sum(axis=1)
+        return np.sum([values[..., first::columns] for first in range(columns)], axis=0)
+
+    live = rays.weight > 0
+    count = sums(live)
+    share = (2 * count > columns * rows) / count.clip(1)
+    variance = sums(np.divide(1, rays.weight, out=np.zeros_like(rays.weight), where=live)) * share**2
+    return replace(
+        rays,
+        slabs=slabs,
+        value=sums(rays.value) * share,
+        weight=np.divide(1, variance, out=np.zeros_like(variance), where=share > 0),
+        starved=None if rays.starved is None else sums(rays.starved & live) * share > 0.5,
+        gain=rays.gain / np.sqrt(columns * rows),
+        background=None if rays.background is None else sums(rays.background * live) * share,
+    ), coarse
+
+
+def behind(rays: Rays, panel: Panel, points: Array) -> tuple[Array, Array]:
+    """The value and weight (points, shots) of the ray from each source through each point. Collective."""
+    shots = len(panel.sources)
+    pixels = np.nan_to_num([panel.shadow(shot, points) for shot in range(shots)], nan=-9.0)
+    rows = pixels[..., 1] if panel.dim == 3 else np.zeros(pixels.shape[:2])
+    ends = (0, shots) if panel.dim == 2 else (np.floor(rows.min(initial=panel.rows)), rows.max(initial=-2) + 2)
+    window = Window(rays.slabs, *ends)
+    tables = [window.fetch(part) for part in (rays.value, rays.weight, (rays.weight > 0).astype(np.float32))]
+    found = np.zeros((3, len(points), shots))
+    for shot in range(shots if tables[0].size else 0):
+        at = rows[shot] - window.start, pixels[shot, :, 0]
+        found[..., shot] = [map_coordinates(table[:, shot], at, order=1, mode="grid-constant") for table in tables]
+    live = found[2] > 0.5
+    return live * found[0] / found[2].clip(0.5), live * found[1]
+
+
+def from_chord(values: Array, weights: Array, arc: Array, alpha: Array, points: Array) -> tuple[Array, Array]:
+    """What sources at `alpha` on the x1 axis would show, from what those on an arc do at the same points, in 2-D.
+
+    The line from alpha through a point meets the arc between two shots, and the medium is clear on the way.
+    """
+    rays = points[:, None] - arc
+    crossings = np.maximum.accumulate(points[:, :1] - rays[..., 0] * points[:, 1:] / rays[..., 1], axis=1)
+    found = np.zeros((3, len(points), len(alpha)))
+    for point, crossing in enumerate(crossings):
+        parts = values[point], weights[point], weights[point] > 0
+        found[:, point] = [np.interp(alpha, crossing, part) for part in parts]
+    live = found[2] > 0.5
+    return live * found[0] / found[2].clip(0.5), live * found[1]
