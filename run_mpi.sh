@@ -3,7 +3,7 @@
 #
 #   ./run_mpi.sh [-n RANKS] COMMAND [ARGS...]   rtepetsc COMMAND; by default one rank a core, at most 8
 #   ./run_mpi.sh test [PYTEST ARGS...]          the tests
-#   ./run_mpi.sh setup                          the set-up alone
+#   ./run_mpi.sh setup                          the set-up alone, and compiling the kernels
 #
 # RTEPETSC_PYTHON names the Python whose petsc4py to use, and RTEPETSC_MPIEXEC the launcher.
 set -euo pipefail
@@ -74,6 +74,7 @@ set_up() {
   pins=$("$host" -P "$borrow" link "$venv")
   say "installing the Python packages, which takes a minute or two"
   "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary -e "${root}[dev]" ${pins:+"$pins"}
+  "$venv/bin/python" -m compileall -q "$root/rtepetsc" || true
   "$venv/bin/python" -P -m rtepetsc doctor || fail "the parts do not fit together. See docs/install.md."
   # Outside its allocation srun would queue a job, so it is found anew at each run and never recorded.
   launcher=$(env -u SLURM_JOB_ID RTEPETSC_MPIEXEC='' "$venv/bin/python" -P -m rtepetsc.runtime.launcher --which)
@@ -92,7 +93,10 @@ export RTEPETSC_MPIEXEC=${RTEPETSC_MPIEXEC:-$(stamped 2)}
 arguments=("$@")
 [[ ${1:-} != -n || $# -lt 3 ]] || shift 2
 case ${1:-} in
-setup) ;;
+setup)
+  say "compiling the kernels, which takes a minute the first time"
+  "$venv/bin/python" -P -m rtepetsc.cli.warm_up || say "that failed; the first run will compile them"
+  ;;
 test) cd "$root" && exec "$venv/bin/python" -m pytest "${@:2}" ;;
 *) exec "$venv/bin/python" -P -m rtepetsc.runtime.launcher "${arguments[@]}" ;;
 esac

@@ -61,3 +61,59 @@ def test_progress_that_cannot_be_written_costs_one_warning(mpirun):
     body = "import os; os.dup2(os.open('/dev/full', os.O_WRONLY), 1)\nfor _ in 'abc': parallel.say(comm, _)\nreturn 0"
     done = command(mpirun, 1, body)
     assert (done.returncode, done.stderr) == (0, "warning: progress cannot be shown (No space left on device)\n")
+
+
+CASE = """
+[grid]
+cells = [8, 6]
+[sources]
+count = 9
+[[absorption.shapes]]
+kind = "ball"
+centre = [0.1, 1.5]
+radius = 0.3
+value = 2.0
+"""
+KINDS = {"table": "", "scan": "[instrument]\npanel = [0, 2.2]\npixels = [32]\npitch = 0.1\n[scattering]\nmu_s = 0.0"}
+FEW_STEPS = "-fit_tao_max_it", "10", "-snes_stol", "0.1"
+INJECT = """
+from rtepetsc import reconstruction
+from rtepetsc.cli import commands, main
+calls = []
+def inject(frame, event, _):
+    if event == "call" and "/rtepetsc/{place}" in frame.f_code.co_filename and frame.f_code.co_name.islower():
+        calls.append(frame.f_code.co_name)
+        if len(calls) == {call}:
+            short()
+            raise {error}("injected")
+if parallel.MPI.COMM_WORLD.rank == {rank}:
+    sys.setprofile(inject)
+sys.exit(main())
+"""
+
+
+def injected(mpirun, folder, kind, place, call, error, rank=1):
+    """A run on two ranks, of which one fails at the given call of any function in this file or folder."""
+    (folder / "case.toml").write_text(CASE + KINDS[kind])
+    script = HEAD + INJECT.format(place=place, call=call, error=error, rank=rank)
+    return mpirun(2, "-c", script, "run", "case.toml", "--out", "out", *FEW_STEPS, cwd=folder, timeout=240)
+
+
+@pytest.mark.parametrize(
+    ("kind", "place", "call", "error"),
+    [
+        ("scan", "io/cases/", 3, "OSError"),
+        ("table", "simulation/", 3, "MemoryError"),
+        ("table", "convexification/hessian", 12, "OSError"),
+        ("scan", "io/checkpoint", 8, "KeyError"),
+        ("scan", "fitting/prior", 20, "MemoryError"),
+        ("scan", "fitting/resolution", 1, "KeyError"),
+        ("scan", "io/results/vtk_files", 3, "OSError"),
+    ],
+    ids=["reading", "simulation", "convexification", "checkpoint", "fit", "diagnostics", "saving"],
+)
+def test_a_failure_of_one_rank_in_any_stage_ends_the_run(mpirun, tmp_path, kind, place, call, error):
+    done = injected(mpirun, tmp_path, kind, place, call, error)
+    assert done.returncode == 4 and ("out of memory" if error == "MemoryError" else "injected") in done.stderr
+    assert done.stderr.count("rtepetsc: error") == 1 and done.stderr.count("Traceback") == (error == "KeyError")
+    assert not (tmp_path / "out" / "summary.json").exists()
