@@ -25,6 +25,7 @@ from .runtime import memory
 from .runtime.parallel import agreed
 from .simulation.scans import planned_panel
 from .transport.paper import ROUGH, sweep_cuts
+from .transport.physical import peak_bytes
 from .views.gathering import Measured, listed
 from .views.scans import panel_of, scan_medium
 from .views.tables import turned
@@ -98,6 +99,8 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
         for rig, by_planes in zip(rigs, swept, strict=True)
         if mode != "never"
     )
+    if case.scattering.model == "physical" and not case.scattering.absent:
+        held += peak_bytes(case.scattering, case.domain, sum(-(-len(rig.places) // ranks) for rig in rigs))
     figures["largest_index"] = max(figures["largest_index"], int(cells))
     figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
     figures |= {"fit_unknowns": int(cells) * (mode != "never"), "readings": sum(rig.readings for rig in rigs)}

@@ -38,6 +38,7 @@ from .scoring import scored
 from .simulation import simulate
 from .transport.exchange import as_field, field_box, from_rig, regridded
 from .transport.model import image_slabs
+from .transport.physical import limits
 from .views.gathering import Measured, views_of
 from .views.radiance import radiances
 from .views.view import View
@@ -140,6 +141,8 @@ def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
         )
         for flaw in report["flaws"]:
             progress.say(f"  {flaw['text']}")
+    for warning in limits(case.scattering, case.domain):
+        progress.warn(warning)
     return views
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..runtime.progress import Progress
+from ..transport.physical import Physical
 from .evidence import Look
 from .misfit import SHOT, without_offsets
 
@@ -38,6 +39,9 @@ def judge(look: Look, progress: Progress) -> None:
         "limit": limit,
     }
     progress.say(f"misfit of a forward solve: {rms:.1e} in ln u, against noise of {noise:.1e}")
+    if ratios := [model.ratio(look.image) for _, model in evidence.terms if isinstance(model, Physical)]:
+        progress.record["scattered_to_direct"] = ratio = float(np.mean(ratios))
+        progress.say(f"behind the prism, the scattered light is {ratio:.3g} times the direct")
     if rms > limit:
         progress.warn(
             f"the result does not explain the data: the misfit is {rms:.1e} in ln u, where noise and the grid account "

@@ -1,5 +1,7 @@
 """Simulated scans: counts on a panel, with photon noise."""
 
+import logging
+
 import numpy as np
 from mpi4py import MPI
 
@@ -16,6 +18,7 @@ from ..measurement.scan import Scan
 from ..numerics.slabs import Window
 from ..runtime.parallel import agreed, say
 from ..transport.exchange import field_box
+from ..transport.physical import limits
 from ..views.scans import scan_medium, scan_model
 from .tables import boundary_radiance
 
@@ -42,6 +45,9 @@ def simulate_scan(case: Case, comm: MPI.Comm) -> Scan:
         check_size("the scan", sum(int(np.prod(panel.shape)) for panel in panels))
         rigs = [(panel, lines_of(panel, case.domain)[0]) for panel in panels]
         clear = all([scan_medium(case, *rig).scattering.absent for rig in rigs])
+        warnings = limits(case.scattering, case.domain)
+    for warning in warnings:
+        say(comm, f"warning: {warning}", logging.WARNING)
     shares = np.concatenate(_traced(case, panels, comm) if clear else [_swept(case, *rig, comm) for rig in rigs])
     flat, random = np.concatenate([_open_beam(panel) for panel in panels]), np.random.default_rng(noise.seed)
     flat *= noise.photons / flat.max() * (1 + noise.gain * random.random(flat.shape[1:]))

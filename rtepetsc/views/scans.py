@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
-from scipy.ndimage import gaussian_filter1d
 
 from ..errors import require
 from ..experiment.case import Case
@@ -21,16 +20,13 @@ from ..measurement.scan import Scan
 from ..numerics.slabs import Slabs
 from ..runtime.parallel import agreed
 from ..transport.direct import Direct
-from ..transport.model import Model, image_slabs
+from ..transport.model import Model
 from ..transport.physical import Physical
+from .turbid import descattered, doubting_outline
 from .view import Noisiness, Term, View, as_rays
 
 CHORD = 61
 """The most sources on the chord that stands in for an arc."""
-SPREAD = 0.25
-"""The part of the prism's width over which an absorber is taken to dim the scattered light, for the start."""
-DARKEST = 0.05
-"""Once the scatter is taken off for the start, at least this part of the empty medium's direct light is left."""
 
 
 def panel_of(case: Case, scan: Scan) -> Panel:
@@ -96,6 +92,7 @@ class ScanView(View):
             self.medium = medium = scan_medium(case, panel, line)
         self.rays, self.report = scan_rays(case, scan, line.shots, self.panel, comm)
         self.places, self.swept = self.panel.sources, not medium.scattering.absent
+        self._turbid = not (self.swept or case.scattering.absent)
         self.relative = self.rays.relative or not self.swept
         self.noise = Noisiness(self.rays.noise, self.rays.gain, self.rays.power)
         chord = medium.centre + medium.d * np.linspace(-1, 1, min(len(line.shots), CHORD))
@@ -103,7 +100,8 @@ class ScanView(View):
         self._direct: dict[Grid, tuple[Rays, Panel]] = {}
 
     def _binned(self, grid: Grid) -> tuple[Rays, Panel]:
-        return binned(self.rays, self.panel, *bins(self.panel, grid))
+        rays, panel = binned(self.rays, self.panel, *bins(self.panel, grid))
+        return doubting_outline(rays, panel, grid.domain, self.case.scattering) if self._turbid else rays, panel
 
     def _unscattered(self, seen: Grid) -> tuple[Rays, Panel]:
         """The rays that suit a grid of the rig, less the physically scattered light as far as it can be guessed."""
@@ -112,15 +110,8 @@ class ScanView(View):
             cells = np.rint(domain.sides * np.linalg.norm(self.pose.axes.T / seen.spacing, axis=1)).clip(4)
             grid = Grid(domain, tuple(int(n) for n in cells))
             rays, panel = self._binned(grid)
-            if not self.swept and not self.case.scattering.absent:
-                model = scan_model(self.case, grid, panel, rays.slabs)
-                empty = model.linearise(np.zeros(image_slabs(grid, self.comm).local, dtype=np.float32))
-                live, share = (rays.weight > 0).astype(np.float32), model.direct_share
-                change = (rays.value - (0 if rays.relative else empty)) * live
-                width = SPREAD * seen.domain.sides[0] / panel.footprint(domain.centre)[0]
-                dimmed = gaussian_filter1d(change, width, axis=2) / gaussian_filter1d(live, width, axis=2).clip(1e-6)
-                direct = ((np.exp(change) - (1 - share) * np.exp(dimmed)) / share).clip(DARKEST)
-                rays = replace(rays, value=np.log(direct) * live, weight=rays.weight * share**2)
+            if self._turbid:
+                rays = descattered(rays, panel, grid, self.case.scattering)
             self._direct[seen] = rays, panel
         return self._direct[seen]
 

@@ -1,6 +1,6 @@
 """Light that scatters into all directions: the model for `scattering.model = "physical"`."""
 
 from .model import Physical
-from .resolution import limits
+from .resolution import limits, peak_bytes
 
-__all__ = ["Physical", "limits"]
+__all__ = ["Physical", "limits", "peak_bytes"]

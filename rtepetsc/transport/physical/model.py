@@ -65,6 +65,13 @@ class Physical:
     def predict(self, image: Array) -> Array:
         return np.log(self._total(image, np.exp(self._direct.predict(image) - self._depths)))
 
+    def ratio(self, image: Array) -> float:
+        """Scattered over direct light: the geometric mean where the scattering depth is at least half its largest."""
+        direct = np.exp(self._direct.predict(image) - self._depths)
+        ratios, slabs = self._total(image, direct) / (direct + DARK) - 1, self._slabs
+        behind = self._depths >= slabs.comm.allreduce(self._depths.max(initial=0), MPI.MAX) / 2
+        return float(np.exp(slabs.total(np.log(ratios[behind].clip(1e-6))) / slabs.total(behind)))
+
     def linearise(self, image: Array) -> Array:
         self._unscattered = direct = np.exp(self._direct.linearise(image) - self._depths)
         total = self._total(image, direct)

@@ -5,6 +5,9 @@ integral runs over tiles of the faces that it sees, and u is interpolated: linea
 So the panel shows no trace of the discrete directions, and may touch the prism.
 """
 
+from dataclasses import dataclass
+from weakref import WeakValueDictionary
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -94,8 +97,24 @@ def _angles(rule: Ordinates) -> tuple[Array, Array, Array]:
     return rings, turns, KDTree(rule.everywhere.reshape(-1, 3)).query(nodes)[1]
 
 
-def readout(grid: Grid, rule: Ordinates, points: Array, normal: Array) -> tuple[Array, Array, Array]:
-    """The matrix from the light that leaves to that on these points of a plane: row starts, columns and entries."""
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A matrix in compressed `rows`: their starts, the columns and the entries."""
+
+    rows: tuple[Array, Array, Array]
+
+
+_in_use: WeakValueDictionary[tuple[Grid, int, bytes], Readout] = WeakValueDictionary()
+"""A fit builds one model after another for the same panel, and they share its readout."""
+
+
+def readout(grid: Grid, rule: Ordinates, points: Array, normal: Array) -> Readout:
+    """The matrix from the light that leaves to that on these points of a plane."""
+    key = grid, rule.moments, points.tobytes()
+    return _in_use.get(key) or _in_use.setdefault(key, Readout(_rows(grid, rule, points, normal)))
+
+
+def _rows(grid: Grid, rule: Ordinates, points: Array, normal: Array) -> tuple[Array, Array, Array]:
     (shape, corner, spacing), (rings, turns, numbers) = padded(grid), _angles(rule)
     n, faces, step, normal = len(rule.weights), face_count(grid), min(STEP, np.pi / rule.moments), in_space(normal)
     row = np.full(rule.octants * faces * n, np.nan, np.float32)

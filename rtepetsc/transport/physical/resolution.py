@@ -8,6 +8,7 @@ from ...errors import require
 from ...experiment.fields import cell_means
 from ...experiment.geometry import Domain, Grid
 from ...experiment.scattering import Scattering
+from ...numerics.lanes import LANES
 
 DEPTH = 6.0
 """The largest scattering depth, across the prism's shortest side, at which the model has been checked."""
@@ -35,7 +36,7 @@ class Effort:
 
 PREDICTION = {2: Effort((2500, 10000), (20, 32), 0.15, 0.001, 3), 3: Effort((4000, 9000), (10, 12), 0.3, 0.003, 2)}
 """By dimension. Errors are a few parts in a thousand, below the noise of 50,000 counts."""
-DERIVATIVE = {2: Effort((700, 2000), (16, 24), 0.3, 0.03), 3: Effort((700, 1500), (6, 6), 0.6, 0.1)}
+DERIVATIVE = {2: Effort((550, 2000), (12, 20), 0.3, 0.05), 3: Effort((700, 1500), (6, 6), 0.6, 0.1)}
 """The fit applies the derivative hundreds of times for each prediction, and can do with a tenth's error in it."""
 
 
@@ -78,8 +79,21 @@ def resolve(effort: Effort, scattering: Scattering, domain: Domain, fineness: fl
     return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2)
 
 
+def peak_bytes(scattering: Scattering, domain: Domain, shots: int) -> float:
+    """The memory of a rank with so many shots: the prediction's fields and readout, and two linearisations."""
+
+    def field(at: Resolution) -> float:
+        return 4.0 * LANES * np.prod(at.grid.cells) * 2 * at.moments ** (domain.dim - 1)
+
+    fine, coarse = (resolve(efforts[domain.dim], scattering, domain) for efforts in (PREDICTION, DERIVATIVE))
+    paths = 8 * shots * np.prod(coarse.grid.cells) * sum(coarse.grid.cells)
+    return float((3.5 * field(fine) + 100e6 * (domain.dim == 3)) + 2 * (2 * field(coarse) * -(-shots // LANES) + paths))
+
+
 def limits(scattering: Scattering, domain: Domain) -> list[str]:
     """A warning for each way in which the case is past what the physical model can do."""
+    if scattering.model != "physical":
+        return []
     warnings, effort = [], PREDICTION[domain.dim]
     depth = typical_mu_s(scattering, domain) * domain.sides.min()
     if depth > DEPTH:

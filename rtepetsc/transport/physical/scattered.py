@@ -13,7 +13,7 @@ from ...numerics.slabs import Slabs
 from . import sweeps
 from .beams import open_beam
 from .halo import Blur
-from .readout import readout
+from .readout import Readout, readout
 from .resolution import Resolution, typical_mu_s
 from .sampling import Coarsening, panel_nodes, summed
 from .solver import Linearisation, Solver, in_lanes
@@ -22,8 +22,6 @@ KEPT = 30_000_000
 """The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""
 HALO = 1e-3
 """A halo below this part of the direct light is left out."""
-
-Matrix = tuple[Array, Array, Array]
 
 
 class Scattered:
@@ -49,7 +47,7 @@ class Scattered:
         self._open = np.array([open_beam(panel, shot, points) for shot, points in enumerate(self._points)])
         own = np.arange(len(panel.vectors))[Slabs(panel.shape, slabs.comm, axis=1).part]
         self._batches = [own[start : start + LANES] for start in range(0, len(own), LANES)]
-        self._readouts: dict[bytes, Matrix] = {}
+        self._readouts: dict[bytes, Readout] = {}
         self._states: list[Linearisation] = []
 
         typical, peak = typical_mu_s(scattering, grid.domain), self._solver.leaving.peak
@@ -57,7 +55,7 @@ class Scattered:
         if peak * typical * grid.domain.sides.max() > HALO:
             self._blur = Blur(grid.domain, panel, slabs, typical, scattering.g, peak)
 
-    def _poses(self, shots: Array) -> Iterator[tuple[Array, Matrix]]:
+    def _poses(self, shots: Array) -> Iterator[tuple[Array, Readout]]:
         """For each position of the panel in these shots, its lanes and its readout."""
         poses = [vectors[1:].tobytes() for vectors in self._panel.vectors[shots]]
         for pose in dict.fromkeys(poses):
@@ -65,7 +63,7 @@ class Scattered:
             if matrix is None:
                 shot, solver = shots[lanes[0]], self._solver
                 matrix = readout(solver.grid, solver.leaving, self._points[shot], self._panel.normals[shot])
-                if self._linear or sum(len(kept[2]) for kept in self._readouts.values()) < KEPT:
+                if self._linear or sum(len(kept.rows[2]) for kept in self._readouts.values()) < KEPT:
                     self._readouts[pose] = matrix
             yield lanes, matrix
 
@@ -74,7 +72,7 @@ class Scattered:
         nodes, found = np.zeros(self._open.shape), aligned((self._open.shape[1], LANES))
         for shots, outside in zip(self._batches, leaving, strict=True):
             for lanes, matrix in self._poses(shots):
-                sweeps.gather(*matrix, outside, found)
+                sweeps.gather(*matrix.rows, outside, found)
                 nodes[shots[lanes]] = found.T[lanes]
         light = self._splines((summed(self._comm, nodes) / self._open).reshape(self._splines.shape))
         return light + self._blur(self._halo * direct) if self._blur else light
@@ -102,7 +100,8 @@ class Scattered:
         for shots, state in zip(self._batches, self._states, strict=True):
             outside = self._solver.outside()
             for lanes, matrix in self._poses(shots):
-                sweeps.spread(*matrix, in_lanes(nodes[shots] * np.isin(range(len(shots)), lanes)[:, None]), outside)
+                chosen = np.isin(range(len(shots)), lanes)[:, None]
+                sweeps.spread(*matrix.rows, in_lanes(nodes[shots] * chosen), outside)
             coarse += self._solver.adjoint(state, outside)
         image = self._coarsen.transposed(summed(self._comm, coarse))
         return image, self._halo * self._blur(weights) if self._blur else 0.0
