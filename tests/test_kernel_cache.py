@@ -11,7 +11,7 @@ import pytest
 from numba import njit
 
 from rtepetsc.numerics.cholesky import _gather
-from rtepetsc.runtime import kernel_cache
+from rtepetsc.runtime import kernel_cache, scratch
 
 HELPER = "from numba import njit\nSHIFT = {shift}\n@njit(inline='always')\ndef scaled(x):\n    return {factor} * x\n"
 KERNEL = """
@@ -85,6 +85,14 @@ def test_a_folder_that_is_not_private_is_left_alone(tmp_path, monkeypatch, trap)
     else:
         private.chmod(0o777)
     assert private not in kernel_cache._candidates()
+
+
+def test_matplotlib_gets_the_private_folder_only_without_a_home(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    for home, folder in (tmp_path, None), (tmp_path / "absent", f"{tmp_path}/rtepetsc-{os.getuid()}/matplotlib"):
+        monkeypatch.setattr(os, "environ", {"HOME": str(home)})
+        scratch.house_matplotlib()
+        assert os.environ.get("MPLCONFIGDIR") == folder
 
 
 def test_a_kernel_runs_with_nowhere_to_store_it(tmp_path, monkeypatch):

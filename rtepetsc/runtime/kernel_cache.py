@@ -9,7 +9,6 @@ import fcntl
 import hashlib
 import os
 import pickle
-import stat
 import sys
 import tempfile
 import time
@@ -28,6 +27,8 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
+
+from .scratch import private_folder
 
 _PACKAGE = __name__.partition(".")[0]
 LONGEST_WAIT = 300.0
@@ -57,13 +58,8 @@ def _candidates() -> Iterator[Path]:
     yield Path(__file__).parents[1] / "__pycache__" / "kernels"
     if (home := Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))).is_absolute():
         yield home / _PACKAGE
-    with suppress(OSError):
-        private = Path(tempfile.gettempdir(), f"{_PACKAGE}-{os.getuid()}")
-        private.mkdir(mode=0o700, exist_ok=True)
-        # Kernels are code, so a folder that somebody else could have filled is not to be read.
-        facts = private.lstat()
-        if stat.S_ISDIR(facts.st_mode) and facts.st_uid == os.getuid() and not facts.st_mode & 0o077:
-            yield private
+    if private := private_folder():
+        yield private
 
 
 def _writable(folder: Path) -> bool:

@@ -13,6 +13,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from ..errors import InputError, require
+from .scratch import house_matplotlib
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -102,6 +103,7 @@ def start_program() -> "MPI.Comm":
     """The start for the command line. SIGUSR1, which launchers pass on without killing, stands for SIGTERM."""
     limit_threads()
     _spare_collector()
+    house_matplotlib()
     signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGTERM))
     comm = start_mpi()
     faulthandler.enable(sys.__stderr__ or 2)
