@@ -1,0 +1,72 @@
+"""Scans of a turbid medium, from counts to an image."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import rtepetsc as rt
+from rtepetsc.experiment.fields import cell_means
+from rtepetsc.views.gathering import views_of
+
+CASE = rt.Case(
+    cells=(20, 20),
+    sources=rt.Sources(half_length=1.0, count=13),
+    scattering=rt.Scattering(mu_s=2.5, g=0.5, model="physical"),
+    instrument=rt.Instrument(panel=(0, 2.25), pixels=(64,), pitch=0.05),
+    absorption=rt.Overlay([rt.Ball((-0.2, 1.38), 0.16, 3), rt.Ball((0.2, 1.62), 0.13, 4)]),
+    noise=rt.Noise(photons=1e5),
+)
+TRUTH = cell_means(CASE.absorption, CASE.grid, CASE.grid.whole, 8)
+
+
+def error(result):
+    return np.linalg.norm(result.fields["mu_a"] - TRUTH) / np.linalg.norm(TRUTH)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return rt.simulate(CASE)
+
+
+@pytest.fixture(scope="module")
+def known(scan):
+    return rt.reconstruct(CASE, scan)
+
+
+def test_image_from_an_open_beam_flat(known):
+    print(error(known), known.summary["scattered_to_direct"])
+    assert error(known) < 0.35 and not known.summary["warnings"]
+    # Of the light behind a depth of 2.5, exp(-2.5) or less is direct, and under half of the open beam's is scattered.
+    assert 1 < known.summary["scattered_to_direct"] < 0.5 * np.exp(2.5)
+
+
+def test_image_from_a_reference_alone(scan, known):
+    reference = rt.simulate(replace(CASE, absorption=None, noise=rt.Noise(photons=1e9))).frames / 1e4
+    found = rt.reconstruct(CASE, replace(scan, flat=None, reference=reference))
+    print(error(found))
+    assert error(found) < error(known) + 0.05
+
+
+def test_factor_on_mu_s_from_a_start_that_is_off(scan, known):
+    case = replace(CASE, scattering=CASE.scattering.scaled(1.3), solver=rt.Settings(fit_scattering=True))
+    found = rt.reconstruct(case, scan)
+    print(error(found), found.summary["second_stage"])
+    assert 1.3 * found.summary["second_stage"]["scattering_factor"] == pytest.approx(1, abs=0.02)
+    assert error(found) < error(known) + 0.05
+
+
+def test_the_start_sees_about_what_a_clear_medium_would_give(scan):
+    clear = replace(CASE, scattering=rt.Scattering(mu_s=0.0))
+    (found, _), (wanted, weight) = (
+        views_of(case, data, MPI.COMM_SELF)[0].top(CASE.grid) for case, data in ((CASE, scan), (clear, rt.simulate(clear)))
+    )
+    print(np.linalg.norm((found - wanted)[weight > 0]) / np.linalg.norm(wanted[weight > 0]))
+    assert np.linalg.norm((found - wanted)[weight > 0]) < 0.25 * np.linalg.norm(wanted[weight > 0])
+
+
+def test_a_case_past_the_limits_is_told_so(scan):
+    case = replace(CASE, scattering=replace(CASE.scattering, g=0.96))
+    result = rt.reconstruct(replace(case, solver=rt.Settings(second_stage="never", diagnostics=False)), scan)
+    assert any("scattering.g = 0.96" in warning for warning in result.summary["warnings"])
