@@ -27,6 +27,7 @@ from .fitting.frames import comparison
 from .fitting.resolution import PLANNED, resolution
 from .fitting.rounds import Fit
 from .fitting.settings import plan_for, second_stage
+from .fitting.support import doubts
 from .fitting.verdict import judge
 from .io.checkpoint import Checkpoint, identity
 from .io.results import SERIES
@@ -39,7 +40,7 @@ from .simulation import simulate
 from .transport.exchange import as_field, field_box, from_rig, regridded
 from .transport.model import image_slabs
 from .transport.physical import limits
-from .views.gathering import Measured, views_of
+from .views.gathering import Measured, listed, views_of
 from .views.radiance import radiances
 from .views.view import View
 
@@ -91,7 +92,8 @@ def plan(case: Case, *, comm: MPI.Comm | None = None) -> Result:
         require_room(case, None, comm)
         views = _views(case, simulate(case, comm=comm), progress)
         field = resolution(views, np.zeros(image_slabs(case.grid, comm).local), case.grid, [PLANNED] * len(views))
-    summary = {"converged": True, "reason": "a plan", "interrupted": False, "data": _data_report(views), "warnings": []}
+    summary = {"converged": True, "reason": "a plan", "interrupted": False, "data": _data_report(views)}
+    summary["warnings"] = progress.record["warnings"]
     return Result(case.grid, field_box(case.grid, comm), {"resolution": as_field(field)}, summary, comm)
 
 
@@ -122,7 +124,7 @@ def _reconstruct(
     if show := series.get("iterates"):
         progress.show = lambda n, image, grid: show(n, case.grid, box, {"mu_a": as_field(_on(case, image, grid, comm))})
     try:
-        images, frame = _solve(case, views, reasons, progress)
+        images, frame = _solve(case, data, views, reasons, progress)
         if "radiance" in series:
             _radiance_frames(views[0], images["mu_a"], series["radiance"], progress)
         fields, interrupted = _fields(case, images, box, progress), ""
@@ -141,13 +143,13 @@ def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
         )
         for flaw in report["flaws"]:
             progress.say(f"  {flaw['text']}")
-    for warning in limits(case.scattering, case.domain):
+    for warning in (*limits(case.scattering, case.domain), *doubts(views)):
         progress.warn(warning)
     return views
 
 
 def _solve(
-    case: Case, views: Sequence[View], reasons: Reasons, progress: Progress
+    case: Case, data: Measured, views: Sequence[View], reasons: Reasons, progress: Progress
 ) -> tuple[dict[str, Array], dict[str, Any] | None]:
     """The result's images, and a frame to compare with its prediction."""
     comm, mode = progress.comm, second_stage(case, slices_only(case), reasons)
@@ -166,7 +168,7 @@ def _solve(
         return images, None
     with progress.clock("diagnostics"):
         look = look or Evidence(views, case.grid).look(images["mu_a"].astype(np.float32))
-        judge(look, progress)
+        judge(look, listed(case, data), mode != "never", progress)
         errors, evidence = [each.model for each in look.errors], look.evidence
         images["resolution"] = resolution(views, look.image, evidence.grid, errors, evidence.factor)
         return images, comparison(look)

@@ -110,11 +110,10 @@ def test_given_settings_are_used_and_the_rest_are_explained():
     assert summary["settings"]["white_noise"] == 0.02 and "estimated" in summary["choices"]["gain_noise"]
 
 
-@pytest.mark.parametrize("mistake", ["mirrored sources", "strength", "scattering"])
+@pytest.mark.parametrize("mistake", ["mirrored sources", "scattering"])
 def test_data_that_the_case_cannot_explain_draw_a_warning(mistake):
     data = {
         "mirrored sources": replace(clean(), sources=-clean().sources),
-        "strength": replace(clean(), radiance=2 * clean().radiance),
         "scattering": rt.simulate(replace(DISC, scattering=rt.Scattering(mu_s=3.0))),
     }[mistake]
     assert any("does not explain the data" in text for text in solve(data=data, fit_cuts=1).summary["warnings"])

@@ -1,49 +1,112 @@
-"""How far to trust a result: its misfit to the data."""
+"""How far to trust a result: its misfit to the data and, if that is too large, the likely cause."""
+
+import math
 
 import numpy as np
 
 from ..runtime.progress import Progress
 from ..transport.physical import Physical
+from .causes import Trials
 from .evidence import Look
-from .misfit import SHOT, without_offsets
+from .misfit import without_offsets
+from .residuals import Sizes, by_shot, sizes_of
+from .suspects import Sets
+
+FLOOR = 1e-3
+"""The error in ln u of any data that a program made."""
+EDGES, CELL = 1.3, 0.4
+"""The residual may hold so many times the shadows' detail, and this share of the signal over the cells across."""
+SMOOTH_EDGES, SMOOTH_SIGNAL, SMOOTH_NOISE = 0.3, 0.01, 0.15
+"""Its smooth part may hold these shares of the misfit at edges, the signal and the noise: the prior flattens images."""
+CERTAIN = 2.5
+"""A smooth part within so many times that is reported only if a correction is found that removes it."""
+TRUNCATED = 2.5, 0.03
+"""Where the user asks for no fit, the first stage's modes lose this share of the signal: a / cells + b."""
 
 
-def judge(look: Look, progress: Progress) -> None:
-    """Records the misfit of the final image, and warns if it is too large. Collective.
+def judge(look: Look, sets: Sets, fitted: bool, progress: Progress) -> None:
+    """Records the misfit of the final image, and warns if it is too large or too smooth for noise. Collective.
 
-    Besides the noise, the limit allows for the size of the cells a share of the signal, the empty medium's misfit.
+    `fitted` says that the second stage ran. One that was discarded earns no wider limit.
     """
-    evidence, sums = look.evidence, []
-    sources: list[float] = []
-    views = zip(evidence.views, evidence.terms, look.residuals, evidence.empties, strict=True)
-    for view, (rays, _), residual, empty in views:
-        live, slabs = rays.weight > 0, rays.slabs
-        shadow = (rays.value - (0 if rays.relative else empty)) * live
-        variance = live * (1 / rays.weight.clip(1e-30) + (2 * rays.gain) ** 2 + rays.power**2)
-        parts = live, residual**2, without_offsets(rays, residual) ** 2, shadow**2, variance
-        own = np.zeros((len(parts), slabs.shape[1]))
-        own[:, slabs.box[1]] = [part.sum(axis=SHOT, dtype=float) for part in parts]
-        sums.append(slabs.comm.allreduce(own))
-        sources += view.sources.tolist() if len(view.sources) == slabs.shape[1] else range(slabs.shape[1])
-    by_shot = np.hstack(sums)
-    rms, shape, signal, noise = np.sqrt(by_shot[1:].sum(axis=1) / by_shot[0].sum()).tolist()
-    cells = min(np.array(evidence.views[0].case.cells)[[0, -1]])
-    limit = 3 * noise + 1e-3 + signal * (0.4 / cells if "second_stage" in progress.record else 2.5 / cells + 0.03)
-    progress.record["misfit"] = {
-        "rms": rms,
-        "rms_without_gains": shape,
-        "by_source": np.sqrt(by_shot[1] / by_shot[0].clip(1)).tolist(),
-        "sources": sources,
-        "noise": noise,
-        "signal": signal,
-        "limit": limit,
-    }
-    progress.say(f"misfit of a forward solve: {rms:.1e} in ln u, against noise of {noise:.1e}")
-    if ratios := [model.ratio(look.image) for _, model in evidence.terms if isinstance(model, Physical)]:
+    views, each = look.evidence.views, sizes_of(look)
+    whole, (nx, *_, ny) = Sizes(*np.sqrt(np.mean(np.square(each), axis=0)).tolist()), views[0].case.cells
+    limit, smooth_limit = _limits(whole, min(nx, ny), fitted)
+    report = whole._asdict() | {"limit": limit, "smooth_limit": smooth_limit} | _by_source(look)
+    progress.record["misfit"] = report | {"by_view": [sizes.rms for sizes in each], "cause": None}
+    progress.say(f"misfit of a forward solve: {whole.rms:.1e} in ln u, against noise of {whole.noise:.1e}")
+    if ratios := [model.ratio(look.image) for _, model in look.evidence.terms if isinstance(model, Physical)]:
         progress.record["scattered_to_direct"] = ratio = float(np.mean(ratios))
         progress.say(f"behind the prism, the scattered light is {ratio:.3g} times the direct")
-    if rms > limit:
-        progress.warn(
-            f"the result does not explain the data: the misfit is {rms:.1e} in ln u, where noise and the grid account "
-            f"for {limit:.1e} at most. Check mu_s, the kernel, the source strength and the axes"
+    if whole.rms > limit:
+        finding = f"the misfit is {whole.rms:.1e} in ln u, where noise and the grid account for {limit:.1e} at most"
+    elif whole.smooth > smooth_limit:
+        finding = (
+            f"the misfit has a smooth part of {whole.smooth:.1e} in ln u, which is not noise, and the grid accounts "
+            f"for {smooth_limit:.1e} at most"
         )
+    else:
+        return
+    progress.say("that is more than expected; trying likely mistakes in the set-up")
+    trials = Trials(views[0].case, sets, progress.comm)
+    name: str | None
+    if cause := trials.best(look):
+        name, advice = (
+            cause.name,
+            f"A coarse trial fits them {trials.given / cause.misfit:.1f} times better {cause.text}",
+        )
+    elif whole.rms > limit or whole.smooth > CERTAIN * smooth_limit:
+        name, advice = _signs(look)
+    else:
+        return progress.say("none of them fits much better")
+    progress.record["misfit"]["cause"] = name
+    progress.warn(f"the result does not explain the data: {finding}. {advice}")
+
+
+def _limits(sizes: Sizes, cells: int, fitted: bool) -> tuple[float, float]:
+    """For the residual, and for its smooth part."""
+    spare = FLOOR + (0.0 if fitted else sizes.signal * (TRUNCATED[0] / cells + TRUNCATED[1]))
+    edges = min(sizes.detail, max(sizes.rms**2 - sizes.noise**2 - sizes.smooth**2, 0) ** 0.5)
+    smooth = math.hypot(SMOOTH_EDGES * edges, SMOOTH_SIGNAL * sizes.signal, SMOOTH_NOISE * sizes.noise)
+    return spare + 3 * sizes.noise + EDGES * sizes.detail + CELL * sizes.signal / cells, spare + smooth
+
+
+def _by_source(look: Look) -> dict[str, float | list[float]]:
+    sums, sources = [], []
+    for view, (rays, _), residual in zip(look.evidence.views, look.evidence.terms, look.residuals, strict=True):
+        sums.append(
+            [by_shot(rays, part) for part in (rays.weight > 0, residual**2, without_offsets(rays, residual) ** 2)]
+        )
+        sources.append(view.sources if len(view.sources) == rays.slabs.shape[1] else np.arange(rays.slabs.shape[1]))
+    count, whole, shape = np.hstack(sums)
+    return {
+        "rms_without_gains": float(np.sqrt(shape.sum() / count.sum())),
+        "by_source": np.sqrt(whole / count.clip(1)).tolist(),
+        "sources": np.concatenate(sources).tolist(),
+    }
+
+
+def _signs(look: Look) -> tuple[str | None, str]:
+    """The cause that the residual itself points to, and a sentence."""
+    outside, bright = _shares(look)
+    if bright > 0.5:
+        return "model", (
+            "Most of it is in readings brighter than the medium without absorber allows. Light may reach the detectors "
+            "by other paths: check scattering.model and mu_s, and the flat or the source's strength"
+        )
+    if outside > 0.5:
+        return "units", (
+            "Most of it is in shadows on rays that miss the prism: check that the domain holds the whole object, and "
+            "that it has the same unit and origin as the sources and the panel"
+        )
+    return None, "No single mistake that was tried cures it; check the model of scattering, the geometry and the units"
+
+
+def _shares(look: Look) -> tuple[float, float]:
+    """The shares of the squared residual in shadows outside the prism, and in readings brighter than can be."""
+    sums, evidence = np.zeros(3), look.evidence
+    for (rays, model), residual, empty in zip(evidence.terms, look.residuals, evidence.empties, strict=True):
+        misses = model.predict(np.ones_like(look.image) / np.float32(evidence.grid.domain.depth)) == empty
+        shadow = rays.value - (0 if rays.relative else empty)
+        sums += [rays.slabs.total(residual**2 * part) for part in (1, misses & (shadow < 0), shadow > 2 * rays.noise)]
+    return sums[1] / sums[0], sums[2] / sums[0]
