@@ -5,7 +5,6 @@ mpiexec -n 2 .venv/bin/python benchmarks/setups.py [RIG ...]
 
 import sys
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from mpi4py import MPI
@@ -34,15 +33,20 @@ OBJECTS = {
     "shell": rt.Overlay([rt.Ball((-0.08, 1.5), 0.3, 10.0), rt.Ball((-0.08, 1.5), 0.26, 0.0)]),
     "bump": rt.Bump((0.12, 1.45), 0.3, 2.0),
 }
-NOISE = {"low": rt.Noise(photons=1e6), "high": rt.Noise(white=0.015, photons=1e4)}
+NOISE = {"discs": rt.Noise(white=0.015, photons=1e4), "shell": rt.Noise(photons=1e6), "bump": rt.Noise(white=0.002)}
+ONLY = {
+    "table, 3 views": ["a view turned the wrong way"],
+    "scan, 3 views": ["a view turned the wrong way", "a shifted panel"],
+    "scan, physical": ["mu_s off by 20%", "a shifted panel", "the wrong model"],
+}
+"""The slow rigs get only the mistakes that tell something new."""
 HARM = 0.1
 """A mistake does harm if it adds this much to the image's relative error."""
 
 
-@cache
-def measured(rig, shape, noise):
+def measured(rig, shape):
     tables = {"sources": rt.Sources(half_length=1.0, count=17)} | RIGS[rig]
-    case = rt.Case(cells=(16, 16), absorption=OBJECTS[shape], noise=NOISE[noise], **tables)
+    case = rt.Case(cells=(16, 16), absorption=OBJECTS[shape], noise=NOISE[shape], **tables)
     data = rt.simulate(case, comm=ALONE)
     if "reference" in rig:
         empty = replace(case, absorption=None, noise=replace(case.noise, seed=1))
@@ -102,12 +106,14 @@ def outcome(case, data):
     return error, bool(result.summary["warnings"]), result.summary["misfit"].get("cause")
 
 
-def trials(rig, shape, noise):
+def trials(rig, shape):
     """A record for the correct set-up and, for the discs, one for each mistake."""
-    case, data = measured(rig, shape, noise)
+    case, data = measured(rig, shape)
     least, warned, _ = outcome(case, data)
     records = [{"rig": rig, "set-up": "correct", "warned": warned, "harm": False, "named": False}]
     for name, wrong, given, causes in mistakes(case, data) if shape == "discs" else ():
+        if name not in ONLY.get(rig, [name]):
+            continue
         error, warned, cause = outcome(wrong, given)
         records += [
             {"rig": rig, "set-up": name, "warned": warned, "harm": error > least + HARM, "named": cause in causes}
@@ -126,7 +132,7 @@ def counted(name, records):
 
 
 if __name__ == "__main__":
-    jobs = [(rig, shape, noise) for rig in sys.argv[1:] or RIGS for shape in OBJECTS for noise in NOISE]
+    jobs = [(rig, shape) for rig in sys.argv[1:] or RIGS for shape in OBJECTS]
     records = [record for part in spread("set-ups", trials, jobs, MPI.COMM_WORLD) for record in part]
     if MPI.COMM_WORLD.rank == 0:
         names = dict.fromkeys(record["set-up"] for record in records)

@@ -164,3 +164,20 @@ def test_diffuse_light_under_the_papers_model_is_noticed_below_the_noise():
     diffuse = replace(SCANNED, scattering=rt.Scattering(4.0, model="physical"), noise=rt.Noise(white=0.03))
     summary = solved(replace(diffuse, scattering=rt.Scattering(4.0, normalize=True)), simulated(diffuse))[1]
     assert summary["misfit"]["cause"] == "model" and "does not explain the data" in summary["warnings"][0]
+
+
+def test_trials_find_a_shifted_panel_in_3d_on_any_ranks(mpirun):
+    program = """
+import rtepetsc as rt, dataclasses, mpi4py.MPI
+panel = rt.Instrument(panel=(0, 0, 2.2), pixels=(36, 10), pitch=0.1, turns=(0, 90, 180))
+case = rt.Case(cells=(10, 4, 10), domain=rt.Domain(3, (0.5, 0.2)), scattering=rt.Scattering(0.0), instrument=panel,
+               sources=rt.Sources(1.0, 7), absorption=rt.Ball((0.1, 0, 1.55), 0.2, 3.0))
+scan = dataclasses.replace(rt.simulate(case), vectors=None)
+from rtepetsc.fitting.causes import Trials, best_look
+wrong = dataclasses.replace(case, instrument=dataclasses.replace(panel, panel=(0.2, 0, 2.2)))
+trials = Trials(wrong, [scan], mpi4py.MPI.COMM_WORLD)
+cause = trials.best(best_look(trials.views))
+assert cause.name == "shift" and abs(float(cause.text.split()[4]) + 2) < 0.5, cause
+"""
+    done = mpirun(2, "-m", "mpi4py", "-c", program)
+    assert done.returncode == 0, done.stderr

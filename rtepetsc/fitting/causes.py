@@ -27,6 +27,8 @@ CURED = 0.02
 """It ends the search if it also leaves less than this share of the signal."""
 THICKEST = 30.0
 """Media that scatter light more often than this across the prism are too slow to try."""
+SHIFT, SHIFTS = 1 / 32, 5
+"""The panel is moved in steps of this share of its width, at most so many."""
 DROPPED = 3
 """So many views, those that fit worst, are left out in turn."""
 
@@ -73,20 +75,25 @@ class Trials:
 
     def _corrections(self, look: Look) -> Iterator[Cause]:
         yield from map(self._try, suspects(self.case, self.sets, look))
-        if all(isinstance(each, Scan) for each in self.sets):
-            yield from self._shifts(look)
+        scans = [each for each in self.sets if isinstance(each, Scan)]
+        if len(scans) == len(self.sets):
+            yield from self._shifts(scans[0].shape[-1] * SHIFT)
         if len(self.views) > 1:
             yield from self._odd_view(look)
 
-    def _shifts(self, look: Look) -> Iterator[Cause]:
-        """The misfit's square is about a parabola in the shift. Steps of a twentieth of the panel find its vertex."""
-        step = look.evidence.views[0].report["detectors"] ** (1 / (self.case.domain.dim - 1)) / 20
-        back, ahead = (self._try(shifted(self.case, self.sets, columns)) for columns in (-step, step))
-        bend = back.misfit**2 + ahead.misfit**2 - 2 * self.given**2
-        if 0 < bend < np.inf:
-            vertex = step * (back.misfit**2 - ahead.misfit**2) / (2 * bend)
-            yield self._try(shifted(self.case, self.sets, float(np.clip(vertex, -4 * step, 4 * step))))
-        yield from (back, ahead)
+    def _shifts(self, step: float) -> Iterator[Cause]:
+        """Walks downhill in steps of so many columns. At the foot, the misfit's square is about a parabola."""
+        misfits, here = {0: self.given}, 0
+        for _ in range(SHIFTS):
+            for k in sorted({here - 1, here + 1} - set(misfits)):
+                yield (cause := self._try(shifted(self.case, self.sets, k * step)))._replace(cured=False)
+                misfits[k] = cause.misfit
+            last, here = here, min(misfits, key=lambda k: misfits[k])
+            if here == last:
+                back, foot, ahead = (misfits[here + k] ** 2 for k in (-1, 0, 1))
+                if 0 < (bend := back + ahead - 2 * foot) < np.inf:
+                    yield self._try(shifted(self.case, self.sets, (here + (back - ahead) / (2 * bend)) * step))
+                return
 
     def _odd_view(self, look: Look) -> Iterator[Cause]:
         """The view without which the others agree. Of two, that is either, so the second is named."""
