@@ -47,30 +47,18 @@ def usual():
     return solved(BASE, counts())[0]
 
 
-def flawed(kind):
+def test_flaws_are_named_and_cost_little():
     data, random = counts(), np.random.default_rng(1)
-    u = data.radiance
-    if kind == "stuck detectors":
-        u[10] = 65535
-    elif kind == "failed shots":
-        u[:, 5] = random.normal(0, 3, len(u))
-    elif kind == "hot readings":
-        u[random.random(u.shape) < 0.01] *= 3
-    elif kind == "saturated readings":  # the gain rises along the top, and its right part clips
-        gain = 1 + (data.points[:, :1] + 0.5) / 2 * (data.points[:, 1:] == 2)
-        return replace(data, radiance=(gain * u).round().clip(0, 65535), reference=gain * data.reference)
-    else:
-        return replace(data, radiance=u * random.normal(1, 0.05, 17), reference=2 * data.reference)
-    return data
-
-
-@pytest.mark.parametrize(
-    "kind", ["stuck detectors", "failed shots", "hot readings", "saturated readings", "shots of another power"]
-)
-def test_a_flaw_is_named_and_costs_little(kind):
-    error, summary = solved(BASE, flawed(kind))
-    assert kind in [flaw["kind"] for flaw in summary["data"]["flaws"]]
-    assert error < usual() + 0.06
+    u = data.radiance * random.normal(1, 0.05, 17)
+    u[random.random(u.shape) < 0.01] *= 1.2
+    u[random.random(u.shape) < 0.01] *= 5
+    u[:, 5] = random.normal(0, 3, len(u))
+    u[10] = 65535
+    error, summary = solved(BASE, replace(data, radiance=u.round().clip(max=65535), reference=data.reference / 2))
+    assert {flaw["kind"] for flaw in summary["data"]["flaws"]} == {
+        "stuck detectors", "failed shots", "hot readings", "saturated readings", "shots of another power"
+    }  # fmt: skip
+    assert error < usual() + 0.1
 
 
 def test_mostly_clipped_readings_draw_a_warning():
@@ -166,18 +154,29 @@ def test_diffuse_light_under_the_papers_model_is_noticed_below_the_noise():
     assert summary["misfit"]["cause"] == "model" and "does not explain the data" in summary["warnings"][0]
 
 
-def test_trials_find_a_shifted_panel_in_3d_on_any_ranks(mpirun):
+def shifted_trials(comm):
+    """Two views in 3-D, with the panel two columns from where the case has it."""
+    from rtepetsc.fitting.causes import Trials
+
+    panel = rt.Instrument(panel=(0, 0, 2.2), pixels=(36, 10), pitch=0.1, turns=(0, 180))
+    ball, domain = rt.Ball((0.1, 0, 1.55), 0.2, 3.0), rt.Domain(3, (0.5, 0.2))
+    case = replace(
+        SCANNED, cells=(10, 4, 10), domain=domain, sources=rt.Sources(1, 7), instrument=panel, absorption=ball
+    )
+    scan = replace(rt.simulate(case, comm=MPI.COMM_SELF), vectors=None)
+    return Trials(replace(case, instrument=replace(panel, panel=(0.2, 0, 2.2))), [scan], comm)
+
+
+def test_trials_find_by_how_much_a_panel_is_shifted():
+    cause = min(shifted_trials(MPI.COMM_SELF)._shifts(1.5), key=lambda cause: cause.misfit)
+    assert cause.name == "shift" and float(cause.text.split()[4]) == pytest.approx(-2, abs=0.3)
+
+
+def test_a_trial_is_the_same_on_two_ranks(mpirun):
     program = """
-import rtepetsc as rt, dataclasses, mpi4py.MPI
-panel = rt.Instrument(panel=(0, 0, 2.2), pixels=(36, 10), pitch=0.1, turns=(0, 90, 180))
-case = rt.Case(cells=(10, 4, 10), domain=rt.Domain(3, (0.5, 0.2)), scattering=rt.Scattering(0.0), instrument=panel,
-               sources=rt.Sources(1.0, 7), absorption=rt.Ball((0.1, 0, 1.55), 0.2, 3.0))
-scan = dataclasses.replace(rt.simulate(case), vectors=None)
-from rtepetsc.fitting.causes import Trials, best_look
-wrong = dataclasses.replace(case, instrument=dataclasses.replace(panel, panel=(0.2, 0, 2.2)))
-trials = Trials(wrong, [scan], mpi4py.MPI.COMM_WORLD)
-cause = trials.best(best_look(trials.views))
-assert cause.name == "shift" and abs(float(cause.text.split()[4]) + 2) < 0.5, cause
+import sys; sys.path.insert(0, sys.argv[1])
+from test_trust import *
+assert shifted_trials(MPI.COMM_WORLD).given == pytest.approx(shifted_trials(MPI.COMM_SELF).given, rel=0.01)
 """
-    done = mpirun(2, "-m", "mpi4py", "-c", program)
+    done = mpirun(2, "-m", "mpi4py", "-c", program, __file__.rpartition("/")[0])
     assert done.returncode == 0, done.stderr
