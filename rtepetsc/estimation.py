@@ -87,9 +87,9 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
     """Counts, and the peak bytes of each rank."""
     reasons, rigs = Reasons(case.solver), _rigs(case, data)
     mode = second_stage(case, slices_only(case), reasons)
-    grid = start_grid(case, mode != "never", reasons)
-    figures, first = max((_first_stage(case, rig, grid, ranks) for rig in rigs), key=lambda pair: pair[1].max())
     swept = [rig.table or not rig.medium.scattering.absent for rig in rigs]
+    grid = start_grid(case, mode != "never", any(swept), reasons)
+    figures, first = max((_first_stage(case, rig, grid, ranks) for rig in rigs), key=lambda pair: pair[1].max())
     fine = finest_grid(case, [moments(case.domain, rig.places) for rig in rigs], any(swept), reasons)
     fine = case.grid if mode == "never" else fine
     cells = float(np.prod(fine.cells, dtype=object))

@@ -20,7 +20,6 @@ from .estimation import require_room
 from .experiment.case import Case
 from .experiment.fields import cell_means
 from .experiment.geometry import Array, Box, Grid
-from .experiment.pose import Pose
 from .experiment.settings import Reasons
 from .fitting.evidence import Evidence
 from .fitting.frames import comparison
@@ -37,7 +36,7 @@ from .runtime.progress import Interrupted, Progress
 from .runtime.startup import one_thread
 from .scoring import scored
 from .simulation import simulate
-from .transport.exchange import as_field, field_box, from_rig, regridded
+from .transport.exchange import as_field, field_box, regridded
 from .transport.model import image_slabs
 from .transport.physical import limits
 from .views.gathering import Measured, listed, views_of
@@ -153,7 +152,8 @@ def _solve(
 ) -> tuple[dict[str, Array], dict[str, Any] | None]:
     """The result's images, and a frame to compare with its prediction."""
     comm, mode = progress.comm, second_stage(case, slices_only(case), reasons)
-    cells = progress.record.setdefault("start_cells", list(start_grid(case, mode != "never", reasons).cells))
+    swept = any(view.swept for view in views)
+    cells = progress.record.setdefault("start_cells", list(start_grid(case, mode != "never", swept, reasons).cells))
     grid = Grid(case.domain, tuple(cells))
     slabs = image_slabs(grid, comm)
     start = np.zeros(slabs.local) if mode == "alone" else convexify(views, grid, reasons, progress)
@@ -175,10 +175,7 @@ def _solve(
 
 
 def _on(case: Case, image: Array, grid: Grid, comm: MPI.Comm) -> Array:
-    """An image on the case's grid: interpolated from a coarser one, or averaged from a finer."""
-    if np.less(grid.cells, case.cells).any():
-        return from_rig(image, grid, Pose.turned(case.domain, 0), case.grid, comm)
-    return regridded(image, grid, case.grid, comm)
+    return regridded(image, grid, case.grid, comm, smooth=True)
 
 
 def _factor(progress: Progress) -> float:

@@ -18,8 +18,11 @@ from .recipe import Recipe
 from .series import Expansion
 
 ITERATIONS = {"gauss-newton": 100, "newton": 200, "quasi-newton": 5000, "descent": 5000}
-START_CELLS = {2: 40, 3: 16}
-"""By dimension, the most cells along an axis when a fit follows. A finer start gives the fit no better image."""
+START_CELLS = {True: {2: 40, 3: 16}, False: {2: 32, 3: 12}}
+"""The most cells along an axis when a fit follows: under the paper's model or not, and by dimension. A finer start
+gives the fit no better image (benchmarks/starts.py)."""
+ROUGHLY = 1e-2
+"""The tolerance of Gauss-Newton on a grid coarser than the case's, whose own error is far larger."""
 CEILING = 50.0
 """In the darkest shadow the scattering term nears the attenuation, which cannot be imaged past this optical depth."""
 TIE, WALL = 10.0, 0.3
@@ -54,9 +57,9 @@ def slices_only(case: Case) -> bool:
     return case.domain.dim == 3 and (solver.scheme or ("central" if solver.preset == "paper" else "box")) == "central"
 
 
-def start_grid(case: Case, fitted: bool, reasons: Reasons) -> Grid:
+def start_grid(case: Case, fitted: bool, swept: bool, reasons: Reasons) -> Grid:
     """The first stage's grid, in the object's coordinates: the case's own unless a fit follows."""
-    coarse, why = START_CELLS[case.domain.dim], "a finer start gives the fit no better image"
+    coarse, why = START_CELLS[swept][case.domain.dim], "a finer start gives the fit no better image"
     most = reasons.pick(
         "start_cells", case.solver.start_cells, *((coarse, why) if fitted else ("full", "no fit follows"))
     )
@@ -100,13 +103,14 @@ def outline(case: Case, medium: Medium, pose: Pose, grid: Grid, modes: int, reas
     return (Slices if slices_only(case) else Fan).through(grid), recipe
 
 
-def control_for(given: Settings, reasons: Reasons) -> Control:
+def control_for(given: Settings, coarse: bool, reasons: Reasons) -> Control:
     paper = given.preset == "paper"
     optimizer = reasons.pick("optimizer", given.optimizer, "quasi-newton" if paper else "gauss-newton", "preset")
+    tolerance = 1e-4 if optimizer != "gauss-newton" else ROUGHLY if coarse else 2e-3
     return Control(
         optimizer=optimizer,
         max_iterations=reasons.pick("max_iterations", given.max_iterations, ITERATIONS[optimizer], "preset"),
-        tolerance=reasons.pick("tolerance", given.tolerance, 2e-3 if optimizer == "gauss-newton" else 1e-4, "preset"),
+        tolerance=reasons.pick("tolerance", given.tolerance, tolerance, "preset"),
         target=reasons.pick("target", given.target, 1e-2 if paper else 0.0, "preset"),
         step=given.step,
         radius=given.radius,
@@ -138,7 +142,7 @@ def plan_for(view: View, grid: Grid, reasons: Reasons) -> Plan:
         recipe.background or not view.relative or medium.scattering.absent,
         "a reference measurement needs the default preset and scheme",
     )
-    control, unexplained = control_for(given, reasons), max(left_over(modes), noise.white)
+    control, unexplained = control_for(given, grid != view.case.grid, reasons), max(left_over(modes), noise.white)
     return Plan(
         fan=fan, recipe=recipe, control=control, paper=given.preset == "paper", noise=noise, unexplained=unexplained
     )

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import quad
 
 from ..errors import require
 from .geometry import Array
+from .quadrature import gauss
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Sources:
             return self.strength
 
         def moment(power: int) -> float:
-            return quad(lambda r: r**power * np.exp(-r * r / (1 - r * r)), 0, 1)[0]
+            r, weights = gauss(0.5, 128, centre=0.5)
+            return float(weights @ (r**power * np.exp(-r * r / (1 - r * r))))
 
         sphere = 2 * np.pi * (dim - 1) * self.radius ** (dim - 1)
         return moment(0) / (sphere * moment(dim - 1))

@@ -22,7 +22,7 @@ PROBES = 3
 """The products with G from which a Filter learns its spectrum."""
 DEPTH = 0.3
 """A Filter's spectrum is cut off at this part of its value at a quarter of the highest frequency."""
-RANK = {2: 256, 3: 32}
+RANK = {2: 320, 3: 32}
 """By dimension, the singular vectors that a Sketch takes of each plane. One plane affords more than many."""
 REST = 3.0
 """What a Sketch misses of G is taken as so many times the least eigenvalue that it has."""
@@ -52,9 +52,9 @@ class Metric(Protocol):
     def __call__(self, values: Array) -> Array: ...
 
 
-def metric_for(operator: Operator, ridge: float, dim: int) -> Metric:
+def metric_for(operator: Operator, ridge: float, scales: Array) -> Metric:
     model = operator.model
-    return Sketch(model, operator.misfit, ridge, RANK[dim]) if isinstance(model, Planar) else Filter(operator, ridge)
+    return Sketch(model, operator.misfit, ridge, scales) if isinstance(model, Planar) else Filter(operator, ridge)
 
 
 class Filter:
@@ -88,18 +88,15 @@ class Filter:
 class Sketch:
     """Each plane's G as its leading eigenvectors, from a randomised range finder, and a constant for the rest."""
 
-    def __init__(self, model: Planar, misfit: Misfit, ridge: float, rank: int) -> None:
+    def __init__(self, model: Planar, misfit: Misfit, ridge: float, scales: Array) -> None:
         self.slabs = slabs = misfit.slabs
-        rank = min(rank, slabs.shape[1] * slabs.shape[2] // 4)
+        rank = min(RANK[scales.ndim], slabs.shape[1] * slabs.shape[2] // 4)
         columns = np.empty((rank, *slabs.local), dtype=np.float32)
         for seed, column in enumerate(columns):
-            column[...] = slabs.random(seed)
-        for _ in range(PASSES):
-            for column in columns:
-                column[...] = misfit.reduced_back(column)
-            columns = model.sketch(columns)
-            for column in columns:
-                column[...] = misfit.reduced(column)
+            column[...] = misfit.reduced_back(slabs.random(seed))
+        columns = model.sketch(columns, scales)
+        for column in columns:
+            column[...] = misfit.reduced(column)
         self._basis = np.empty((slabs.local[0], rank, slabs.local[1] * slabs.local[2]), dtype=np.float32)
         self._kept, self.ridge = np.empty((slabs.local[0], rank)), np.empty((slabs.local[0], 1, 1), dtype=np.float32)
         for row, plane in enumerate(columns.swapaxes(0, 1)):
@@ -119,9 +116,6 @@ class Sketch:
         flat = np.ascontiguousarray(values).reshape(len(values), self._basis.shape[2])
         parts = self._joined(_components(self._basis, flat)) * self._kept
         return _less(self._basis, parts, flat).reshape(values.shape) / (2 * self.ridge)
-
-
-PASSES = 1
 
 
 @njit(cache=True, fastmath=True)

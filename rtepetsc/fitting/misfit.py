@@ -14,14 +14,10 @@ FOLDS = 8
 """One reading in so many is held out of the fit, to measure the model's error honestly."""
 FLOOR = 2e-5
 """The error in ln u of the forward models themselves."""
-TAILS = 0.3
-"""The degrees of freedom of the Student distribution that is assumed for the model's error."""
 NEAR = 5
 """So many neighbouring shots tell how badly a reading fits."""
 CHANCE = 2.0
 """Their mean square exceeds so many times the variance of the noise only rarely by chance."""
-OFFSET = 0.3
-"""The part of the model's error that all readings of a detector share, and that therefore acts as a gain."""
 DETECTOR, SHOT, VIEW = (1,), (0, 2), (0, 1, 2)
 """The axes over which the readings of each run."""
 
@@ -79,19 +75,24 @@ class _Unknown(NamedTuple):
 class Misfit:
     """The cost sum(weight * reduced(residual)^2) / 2.
 
-    A reading's variance is its noise and the model's error. That error is larger where the neighbouring shots fit
-    badly, as they do along the edges of shadows that are sharper than the image. Offsets that a detector's or a
-    shot's readings share are unknowns of a known size, which `reduced` eliminates.
+    A reading's variance is its noise and the model's error. That error has Student's distribution with `tails`
+    degrees of freedom: it is larger where the neighbouring shots fit badly. Its part `offset` acts as a gain. Offsets
+    that a detector's or a shot's readings share are unknowns of a known size, which `reduced` eliminates.
     """
 
-    def __init__(self, rays: Rays, residual: Array, errors: Errors, hold_out: bool) -> None:
+    def __init__(
+        self, rays: Rays, residual: Array, errors: Errors, hold_out: bool, tails: float = np.inf, offset: float = 0.0
+    ) -> None:
         self.slabs = slabs = rays.slabs
         weight = counted(rays, residual) * ~(held_out(slabs) & hold_out)
         noise = 1 / weight.clip(1e-30)
-        local = (_over_shots(slabs, (weight > 0) * (without_offsets(rays, residual) ** 2 - CHANCE * noise))).clip(0)
-        self.weight = ((weight > 0) / (noise + (TAILS * errors.model**2 + local) / (TAILS + 1))).astype(np.float32)
+        error: Array | float = errors.model**2
+        if tails < np.inf:
+            local = _over_shots(slabs, (weight > 0) * (without_offsets(rays, residual) ** 2 - CHANCE * noise)).clip(0)
+            error = (tails * error + local) / (tails + 1)
+        self.weight = ((weight > 0) / (noise + error)).astype(np.float32)
         self._unknowns: list[_Unknown] = []
-        self._allow(DETECTOR, np.hypot(2 * rays.gain, OFFSET * errors.model))
+        self._allow(DETECTOR, np.hypot(2 * rays.gain, offset * errors.model))
         self._allow(SHOT, rays.power)
 
     def allowing(self, axes: tuple[int, ...], size: float, shape: Array) -> "Misfit":

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import solve
 
 from ..experiment.geometry import Array, Grid
-from ..experiment.pose import Pose
-from ..transport.exchange import from_rig, regridded
+from ..transport.exchange import regridded
 from ..views.view import View
 from .evidence import Evidence
 from .misfit import Errors, Misfit
@@ -36,7 +35,7 @@ def resolution(views: Sequence[View], image: Array, grid: Grid, errors: Sequence
     normals, image = np.zeros((layers, nx * ny, nx * ny)), regridded(image, grid, coarse, comm).astype(np.float32)
     for (rays, model), error in zip(evidence.terms, errors, strict=True):
         model.linearise(image.clip(0))
-        misfit = Misfit(rays, np.zeros_like(rays.value), Errors(rays.noise, 2 * error), hold_out=False)
+        misfit = Misfit(rays, np.zeros_like(rays.value), Errors(rays.noise, error), hold_out=False)
         whole, moment = model.tangent(np.ones_like(layer)), model.tangent(layer)
         root, used = np.sqrt(misfit.weight), (whole != 0) & (misfit.weight > 0)
         nearest = np.rint(moment[used] / whole[used] + 1e-3).clip(0, layers - 1)
@@ -51,4 +50,4 @@ def resolution(views: Sequence[View], image: Array, grid: Grid, errors: Sequence
     own = normals[slabs.part] if between else normals
     shares = np.reshape([solve(normal + ridge, normal, assume_a="pos").diagonal() for normal in own], (-1, ny, nx))
     shares = shares if between else shares[0, slabs.part]
-    return from_rig(shares, coarse, Pose.turned(grid.domain, 0), case.grid, comm).clip(0, 1)
+    return regridded(shares, coarse, case.grid, comm, smooth=True).clip(0, 1)

@@ -18,16 +18,12 @@ from ..views.view import View
 from .evidence import Evidence, Look
 from .factor import Factor
 from .metrics import Operator
-from .misfit import Errors, Misfit
-from .settings import Plan
+from .misfit import Misfit
+from .settings import TOLERANCE, Plan
 from .splitting import Duals, Splitting, minimise
 from .weights import Weights
 
 STAGE = "second stage"
-SETTLED = 0.05
-"""At the top of the ladder, the fit has converged once a round changes the image by less than this part of it."""
-EXTRA = 0
-"""The most further rounds there."""
 FINER = 0.66
 """Cells are cut while the model's error exceeds this part of the noise."""
 WORSE, HALVINGS = 2.0, 4
@@ -91,34 +87,32 @@ class Fit:
         return self._evidence.look(regridded(image, grid, rung, self.comm).astype(f32), linearise=not self._over)
 
     def _round(self, look: Look) -> Look:
-        report, grid, began = self.report, look.evidence.grid, self.progress.clock.elapsed
-        number, rungs = report["rounds"], len(self.plan.ladder)
-        if number < rungs:
-            report["errors"] = [list(errors) for errors in look.errors]
-        errors = [Errors(*pair) for pair in report["errors"]]
-        parts = zip(look.evidence.terms, look.residuals, errors, strict=True)
-        operators = [Operator(model, Misfit(rays, r, e, hold_out=number < rungs - 1)) for (rays, model), r, e in parts]
-        weights = Weights(self.plan, look, operators, errors, min(number / max(rungs - 1, 1), 1))
+        """The last one uses the held-out readings too, and may take twice the steps."""
+        report, grid, rule, began = self.report, look.evidence.grid, self.plan.rule, self.progress.clock.elapsed
+        number, last = report["rounds"], len(self.plan.ladder) - 1
+        operators = [
+            Operator(model, Misfit(rays, residual, errors, number < last, rule.tails, rule.offset))
+            for (rays, model), residual, errors in zip(look.evidence.terms, look.residuals, look.errors, strict=True)
+        ]
+        weights = Weights(self.plan, look, operators, number / last)
         factor = Factor(look, operators) if self.plan.scattering else None
         splitting = Splitting(operators, look.residuals, weights, look.image, self._carried(look))
-        image, steps = minimise(splitting, self.plan.tolerance, self.plan.steps, self._watch)
-        del splitting, operators
-        change = np.sqrt(look.evidence.slabs.total((image - look.image) ** 2) / weights.size(image))
+        image, steps, settled = minimise(splitting, TOLERANCE, self.plan.steps * (1 + (number == last)), self._watch)
         if factor:
             report["scattering_factor"], report["scattering_uncertainty"] = factor.updated(image)
-        self.history += [look.misfit] * (number < rungs)
+        self.history.append(look.misfit)
         report |= {"rounds": number + 1, "iterations": report["iterations"] + steps, "cells": list(grid.cells)}
-        report |= {"error": self.history[-1], "change": float(change)} | weights.report()
-        report["cuts"] = int(np.floor_divide(grid.cells, self.plan.grid.cells).max())
-        if number >= rungs - 1 and change <= SETTLED:
-            report |= {"converged": True, "stop": f"the last round changed the image by under {SETTLED:.0%}"}
-        elif number >= rungs - 1 + EXTRA:
-            report["stop"] = f"the rounds are used up, and the last changed the image by {change:.0%}"
+        report |= {"error": look.misfit, "errors": [list(errors) for errors in look.errors]}
+        report |= {"cuts": int(np.floor_divide(grid.cells, self.plan.grid.cells).max()), "variation": weights.variation}
+        if number == last:
+            stop = "the image has settled" if settled else f"the image had not settled after {steps} steps"
+            report |= {"converged": settled, "stop": stop}
         self._rate = (self.progress.clock.elapsed - began) / float(np.prod(grid.cells))
         self.progress.say(
-            f"{STAGE} {number + 1}/{max(rungs, number + 1)}: {' x '.join(map(str, grid.cells))} cells, "
-            f"misfit {self.history[-1]:.2e}, {steps} steps{time_left(self._left(number + 1))}"
+            f"{STAGE} {number + 1}/{last + 1}: {' x '.join(map(str, grid.cells))} cells, misfit {look.misfit:.2e}, "
+            f"{steps} steps{time_left(self._left(number + 1) * (number > 0))}"
         )
+        del splitting, operators, weights, factor
         return self._stepped(look, image)
 
     def _stepped(self, look: Look, image: Array) -> Look:

@@ -12,34 +12,72 @@ from ..experiment.geometry import Array, Grid
 from ..experiment.settings import Reasons, SecondStage
 from ..views.view import View, moments
 
-SIDEWAYS = 0.3
-"""The least weight of differences across the rays, which the data resolve well, against those along them."""
-SWEPT = (1, 2, 2, 4, 4)
-TRACED = (1, 1, 2, 2)
-COARSE = (4, 2, 2)
-COARSEST = 16
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """How the fit treats one kind of readings.
+
+    `coarse` and `cuts` give the rounds: by how much the first ones merge the case's cells, and into how many parts the
+    others cut them. `widest` has, by number of cuts, the most cells across at which those are worth their time. A
+    round takes at most `steps`. These three go by dimension. `tails` and `offset` are Misfit's, `rounding` Prior's.
+
+    If `by_signal`, an edge costs `price` times the signal of one cell over the noise, which is what noise alone could
+    gain by making it. Otherwise all edges together cost `price`. `mass` is the weight of the mass against that.
+    """
+
+    coarse: tuple[int, ...]
+    cuts: dict[int, tuple[int, ...]]
+    widest: dict[int, dict[int, int]]
+    steps: dict[int, int]
+    tails: float
+    offset: float
+    rounding: float
+    by_signal: bool
+    price: float
+    mass: float
+
+
+SWEPT = Rule(
+    coarse=(), cuts={2: (1, 2, 2, 2, 4, 4), 3: (1, 2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}},
+    steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.07, by_signal=False, price=900.0, mass=12.0,
+)  # fmt: skip
+"""For readings at points, under the paper's model. A cell's signal falls by orders of magnitude with its depth, so no
+one signal can set the price. Shadows are sharper than any image, and the error along their edges has heavy tails."""
+TRACED = Rule(
+    coarse=(4, 2, 2), cuts={2: (1, 2, 2), 3: (1, 2, 2)}, widest={2: {2: 160}, 3: {2: 64}},
+    steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True, price=1.0, mass=24.0,
+)  # fmt: skip
+"""For pixels that see direct light. They average over their width, and heavy tails would write off a small absorber
+that the image still lacks as an outlier."""
+MURK, MURKIEST = 5.7, 12.0
+"""Under the paper's model the price falls by a factor e for each MURK of scattering depth, up to this depth. The
+sharp part of a cell's signal fades with that depth, and with it the danger of fitting what the cells cannot hold."""
 ACROSS = 0.6
-TOLERANCE, STEPS = 3e-3, 120
-WIDEST = {True: {2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}}, False: {2: {2: 160}, 3: {}}}
-"""By dimension and number of cuts, the most cells across at which those are worth their time."""
+"""An axis lies across a view's rays if it holds less than this part of their squared direction."""
+COARSEST = 16
+"""No round merges the cells to fewer than so many along an axis."""
+FEWEST = {2: 4, 3: 3}
+"""Where cells are not cut as far as the rule goes, rounds that would repeat a grid are dropped, down to so many."""
 ALONE = 4
 """The further rounds that a start from nothing gets."""
+TOLERANCE = 4e-3
+"""A round has converged when ten steps change the image by less than this part of it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """`ladder` has the grid of each round. `shape` is the prior's metric, in the object's coordinates."""
+    """`ladder` has the grid of each round; `steps` and `price` are the rule's for this case."""
 
     grid: Grid
+    rule: Rule
     ladder: tuple[Grid, ...]
-    shape: Array
+    steps: int
+    price: float
     bounds: tuple[float, float]
     levels: tuple[float, ...]
     clear: Field | None
     variation: float | None
     scattering: bool
-    tolerance: float
-    steps: int
 
 
 def second_stage(case: Case, impossible: bool, reasons: Reasons) -> SecondStage:
@@ -60,31 +98,34 @@ def finest_grid(case: Case, directions: Sequence[Array], swept: bool, reasons: R
 
     `directions` holds each view's moments, and `swept` says that the model is the paper's.
     """
-    across = np.min([np.diag(each) for each in directions], axis=0) < ACROSS
-    widest = int(np.max(np.multiply(case.cells, across)[[0, -1]]))
-    worth = max((cuts for cuts, cells in WIDEST[swept][case.domain.dim].items() if widest <= cells), default=1)
+    across, rule = np.min(directions, axis=0) < ACROSS, SWEPT if swept else TRACED
+    widest = int(np.max(np.multiply(case.cells, across)))
+    worth = max((cuts for cuts, cells in rule.widest[case.domain.dim].items() if widest <= cells), default=1)
     most = reasons.pick("fit_cuts", case.solver.fit_cuts, worth, f"the most worth their time at {widest} cells across")
-    cuts = np.where(across, min(parts, most, 2 if across[[0, -1]].all() else 4), 1)
+    cuts = np.where(across, min(parts, most, max(rule.cuts[case.domain.dim]), 2 if across[[0, -1]].all() else 4), 1)
     cuts[1:-1] = cuts[1:-1].clip(max=2)
     return Grid(case.domain, tuple((cuts * case.cells).tolist()))
 
 
 def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
-    given, swept = case.solver, any(view.swept for view in views)
-    directions = [moments(case.domain, view.places) for view in views]
-    values, axes = np.linalg.eigh(np.mean(directions, axis=0))
-    ladder = [finest_grid(case, directions, swept, reasons, parts) for parts in (SWEPT if swept else TRACED)]
-    coarse = [] if swept else [k for k in COARSE if min(case.cells) >= COARSEST * k]
-    ladder[:0] = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in coarse]
+    given, dim, swept = case.solver, case.domain.dim, any(view.swept for view in views)
+    rule, directions = SWEPT if swept else TRACED, [moments(case.domain, view.places) for view in views]
+    merged = (k for k in rule.coarse if min(case.cells) >= COARSEST * k)
+    ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged]
+    ladder += [case.grid] * (not ladder and bool(rule.coarse))
+    ladder += [finest_grid(case, directions, swept, reasons, parts) for parts in rule.cuts[dim]]
+    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > FEWEST[dim] + bool(rule.coarse) and not given.levels:
+        ladder.pop()
+    depth = max(view.medium.rate * view.medium.domain.depth for view in views)
     return Plan(
         grid=case.grid,
+        rule=rule,
         ladder=(*ladder[:1] * ALONE * (given.second_stage == "alone"), *ladder),
-        shape=axes * np.sqrt(values.clip(0) / values[-1]).clip(SIDEWAYS) @ axes.T,
+        steps=rule.steps[dim],
+        price=rule.price * float(np.exp(-min(depth, MURKIEST) / MURK)),
         bounds=given.bounds,
         levels=given.levels or (),
         clear=given.clear,
         variation=given.fit_variation,
         scattering=bool(given.fit_scattering),
-        tolerance=TOLERANCE,
-        steps=STEPS,
     )

@@ -18,7 +18,6 @@ from petsc4py import PETSc
 from ..experiment.geometry import Array
 from ..numerics.options import TAO_REASONS
 from .metrics import Operator, largest, metric_for
-from .prior import Steps
 from .weights import Weights
 
 PREFIX = "fit_"
@@ -46,7 +45,7 @@ class Splitting:
         self, operators: Sequence[Operator], residuals: Sequence[Array], weights: Weights, start: Array, duals: Duals
     ) -> None:
         self.operators, self.weights, self.start, self.duals = operators, weights, start, duals
-        self.steps, self.slabs = Steps(weights.prior(start)), weights.slabs
+        self.prior, self.slabs = weights.prior, weights.slabs
         self.residuals = [each.misfit.reduced(residual) for each, residual in zip(operators, residuals, strict=True)]
         self.watch: Callable[[int], None] = lambda _: None
         self.fault: BaseException | None = None
@@ -66,20 +65,22 @@ class Splitting:
 
     def _iterate(self, tao: PETSc.TAO, x: Array) -> None:
         operators, duals, step = self.operators, self.duals, self.weights.step
+        scales = np.sqrt(self.prior.mobility)
         variances = (1 / max(each.slabs.mean(each.misfit.weight), 1e-30) for each in operators)
-        pairs = [(each, metric_for(each, v / step, x.ndim)) for each, v in zip(operators, variances, strict=True)]
-        bound = largest(lambda image: self._pulled(metric(each.forward(image)) for each, metric in pairs), self.slabs)
+        pairs = [(each, metric_for(each, v / step, scales)) for each, v in zip(operators, variances, strict=True)]
+        bound = largest(
+            lambda image: scales * self._pulled(metric(each.forward(scales * image)) for each, metric in pairs),
+            self.slabs,
+        )
         # The slacks add at most 1 to that bound, and at most 1/2 where K is large.
         dual_step = f32(RELAX * DATA_SHARE / step / max(bound + 0.5, 1.1))
-        flux_step = (1 - DATA_SHARE) / step / self.steps.prior.norm
+        flux_step = (1 - DATA_SHARE) / step / self.prior.differences.norm
         slacks, (ahead, new, last) = [r.copy() for r in self.residuals], (self.start.copy() for _ in range(3))
         count, change = 0, 1.0
         while not self._over(tao, count, change, slacks):
-            if count and self.weights.every and count % self.weights.every == 0:
-                self.steps.prior = self.weights.prior(new)
             for _ in range(min(CHECK, tao.getMaximumIterations() - count)):
-                self.steps.primal(x, self._pulled(duals.forces), duals.flux, step, RELAX, ahead, new)
-                self.steps.dual(ahead, duals.flux, flux_step, RELAX)
+                self.prior.primal(x, self._pulled(duals.forces), duals.flux, step, RELAX, ahead, new)
+                self.prior.dual(ahead, duals.flux, flux_step, RELAX)
                 ahead -= self.start
                 for (each, metric), r, slack, force in zip(pairs, self.residuals, slacks, duals.forces, strict=True):
                     lengths = np.broadcast_to(metric.ridge * f32(step), each.slabs.local)
@@ -114,7 +115,7 @@ class Splitting:
         image = x.getArray(True).reshape(self.slabs.local).astype(f32)
         slacks = [r + each.forward(image - self.start) for each, r in zip(self.operators, self.residuals, strict=True)]
         forces = (each.misfit.weight * slack for each, slack in zip(self.operators, slacks, strict=True))
-        cost, push = self.steps.cost(image)
+        cost, push = self.prior.cost(image)
         gradient.getArray()[:] = (self._pulled(forces) + push).ravel()
         return cost + self._misfit(slacks)
 
@@ -132,12 +133,14 @@ def _gap(change: Array, residual: Array, slack: Array, force: Array, weight: Arr
     return gap
 
 
-def minimise(splitting: Splitting, tolerance: float, most: int, watch: Callable[[int], None]) -> tuple[Array, int]:
-    """The round's image, and its steps. They end when CHECK of them change it by under the tolerance, or at `most`.
+def minimise(
+    splitting: Splitting, tolerance: float, most: int, watch: Callable[[int], None]
+) -> tuple[Array, int, bool]:
+    """The round's image, its steps, and whether CHECK of them changed it by under the tolerance before the `most`.
 
     Raises FloatingPointError, on every rank, if they diverge.
     """
-    prior, comm = splitting.steps.prior, splitting.slabs.comm
+    prior, comm = splitting.prior, splitting.slabs.comm
     with ExitStack() as stack:
 
         def vector(values: Array) -> PETSc.Vec:
@@ -160,4 +163,5 @@ def minimise(splitting: Splitting, tolerance: float, most: int, watch: Callable[
             raise splitting.fault
         if tao.getConvergedReason() == TAO_REASONS.DIVERGED_NAN:
             raise FloatingPointError
-        return x.getArray().reshape(splitting.start.shape).astype(f32), tao.getIterationNumber()
+        image = x.getArray().reshape(splitting.start.shape).astype(f32)
+        return image, tao.getIterationNumber(), tao.getConvergedReason() > 0

@@ -74,13 +74,17 @@ class Window:
     def _exchange(self, values: Array, out: dict[int, slice], into: dict[int, slice], count: int) -> Array:
         comm, axis = self.slabs.comm, self.slabs.axis
         values = np.moveaxis(values, axis, 0)
-        sent = {rank: np.ascontiguousarray(values[part]) for rank, part in out.items()}
+        sent = {rank: values[part] if rank == comm.rank else values[part].copy() for rank, part in out.items()}
         parts = {rank: np.empty((at.stop - at.start, *values.shape[1:]), values.dtype) for rank, at in into.items()}
         parts |= {rank: part for rank, part in sent.items() if rank == comm.rank}
         requests = [comm.Irecv(part, rank) for rank, part in parts.items() if rank != comm.rank]
         requests += [comm.Isend(part, rank) for rank, part in sent.items() if rank != comm.rank]
         MPI.Request.Waitall(requests)
-        result = np.zeros((count, *values.shape[1:]), values.dtype)
+        result, done = np.zeros((count, *values.shape[1:]), values.dtype), np.zeros(count, dtype=bool)
         for rank, part in parts.items():
-            result[into[rank]] += part
+            if done[into[rank]].any():
+                result[into[rank]] += part
+            else:
+                result[into[rank]] = part
+            done[into[rank]] = True
         return np.moveaxis(result, 0, axis)

@@ -13,6 +13,8 @@ from .tracing import PAD, through_planes, through_volume
 
 WIDEST = 1.1
 """A pixel whose beam is wider than so many cells is traced as several beams."""
+CACHE = 300_000
+"""The bytes of a tile of the image."""
 ALIGNED = 0.03
 """Rays that stay within this part of a cell of a fan of planes are traced in those planes."""
 
@@ -78,7 +80,8 @@ class _Fan:
         spacing, corner = seen.spacing[[0, -1]], np.array([seen.edges[0][0], seen.edges[-1][0]])
         parts = np.broadcast_arrays((source - corner) / spacing + PAD, rays / spacing, u / spacing / beams[0])
         source, rays, u = (part.reshape(-1, 2) for part in parts)
-        self.paths, self.places = _table(source, rays, u, spacing, np.array(self.planes.blocks.shape[2:0:-1]), beams[0])
+        size = np.array(self.planes.blocks.shape[2:0:-1])
+        self.paths, self.places = _table(source, rays, u, spacing, size, beams[0], self.planes.blocks[:1].nbytes)
 
     def _trace(self, sums: Array, back: bool) -> None:
         for block, part in zip(self.planes.blocks, sums, strict=True) if len(self.paths) else ():
@@ -96,8 +99,13 @@ class _Fan:
         return self.planes.unload()
 
 
-def _table(source: Array, rays: Array, u: Array, spacing: Array, size: Array, beams: int) -> tuple[Array, Array]:
-    """The paths and places for `through_planes`, given each beam's source, extent and width along (x1, y) in cells."""
+def _table(
+    source: Array, rays: Array, u: Array, spacing: Array, size: Array, beams: int, nbytes: int
+) -> tuple[Array, Array]:
+    """The paths and places for `through_planes`, given each beam's source, extent and width along (x1, y) in cells.
+
+    Beams are cut into pieces, in tiles of layers that stay in cache while all of them cross.
+    """
     index, strides = np.arange(len(rays)), np.array([1, size[0]])
     m = (abs(rays[:, 1]) >= abs(rays[:, 0])).astype(int)
     (s, s_m), (d, d_m), (w, w_m) = ((part[index, 1 - m], part[index, m]) for part in (source, rays, u))
@@ -105,12 +113,16 @@ def _table(source: Array, rays: Array, u: Array, spacing: Array, size: Array, be
     sides = s_m + np.array([PAD - 0.5 - s, size[1 - m] - PAD + 0.5 - s]) / np.where(abs(slope) > 1e-12, slope, 1e-12)
     start = np.max([sides.min(axis=0), s_m + d_m.clip(max=0)], axis=0).clip(PAD, size[m])
     stop = np.min([sides.max(axis=0), s_m + d_m.clip(0)], axis=0).clip(0, size[m] - PAD)
-    low, high = np.floor(start + 0.5), np.floor(stop + 0.5)
-    far, spread = low + 0.5 - s_m, (w - slope * w_m) / d_m
-    length = np.linalg.norm(rays * spacing, axis=1) / abs(d_m) / beams
-    paths = np.column_stack([s + slope * far, slope, spread * far, spread, length])
-    places = np.column_stack([index // beams, low * strides[m], high - low, strides[m], strides[1 - m]])
-    return paths[high > low].astype(np.float32), places[high > low].astype(np.int32)
+    spread, length = (w - slope * w_m) / d_m, np.linalg.norm(rays * spacing, axis=1) / abs(d_m) / beams
+    paths, places, tiles = [], [], 1 + nbytes // CACHE
+    for tile in range(tiles):
+        low, high = (np.floor(end + 0.5).clip(*np.outer([tile, tile + 1], size[m]) // tiles) for end in (start, stop))
+        far = low + 0.5 - s_m
+        paths.append(np.column_stack([s + slope * far, slope, spread * far, spread, length])[high > low])
+        places.append(
+            np.column_stack([index // beams, low * strides[m], high - low, strides[m], strides[1 - m]])[high > low]
+        )
+    return np.concatenate(paths, dtype=np.float32), np.concatenate(places).astype(np.int32)
 
 
 class _Volume:

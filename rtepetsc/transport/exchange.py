@@ -5,7 +5,7 @@ from mpi4py import MPI
 from scipy.ndimage import map_coordinates
 
 from ..experiment.fan import Fan, Images
-from ..experiment.geometry import Array, Box, Grid, lattice
+from ..experiment.geometry import Array, Box, Grid, lattice, midpoints
 from ..experiment.pose import Pose
 from ..numerics.slabs import Slabs, Window
 from .model import image_slabs
@@ -52,18 +52,20 @@ def _averaging(x2: Array, grid: Grid, cells: slice) -> Array:
     return matrix[:-1]
 
 
-def regridded(image: Array, old: Grid, new: Grid, comm: MPI.Comm) -> Array:
-    """The means over the cells of another grid of the same prism."""
+def regridded(image: Array, old: Grid, new: Grid, comm: MPI.Comm, smooth: bool = False) -> Array:
+    """The means over the cells of another grid of the same prism. If `smooth`, a finer one is interpolated instead."""
     if old.cells == new.cells:
         return image
     source, target = image_slabs(old, comm), image_slabs(new, comm)
     ratio = source.shape[0] / target.shape[0]
-    window = Window(source, np.floor(target.part.start * ratio), np.ceil(target.part.stop * ratio))
+    window = Window(source, np.floor(target.part.start * ratio) - smooth, np.ceil(target.part.stop * ratio) + smooth)
     values = window.fetch(image)
     for axis, (before, after, part) in enumerate(zip(source.shape, target.shape, target.box, strict=True)):
         edges = np.arange(part.start, part.stop + 1)[:, None] * before / after
         cells = np.arange(values.shape[axis]) + (0 if axis else window.start)
         shares = (np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)).clip(0) * after / before
+        if smooth and after > before:
+            shares = (1 - abs((midpoints(edges) - 0.5).clip(0, before - 1) - cells)).clip(0)
         values = np.moveaxis(np.tensordot(shares.astype(image.dtype), values, (1, axis)), 0, axis)
     return np.ascontiguousarray(values)
 

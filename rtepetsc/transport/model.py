@@ -41,8 +41,8 @@ class Model(Protocol):
 class Planar(Protocol):
     """A model in which each row of the readings depends on one plane, and on nothing else."""
 
-    def sketch(self, probes: Array) -> Array:
+    def sketch(self, probes: Array, scales: Array) -> Array:
         """J V for each row's own Jacobian J, where V is an orthonormal basis of J^T probes.
 
-        `probes` and the result are (count, rows, shots, columns).
+        J's columns are scaled by an image. It overwrites `probes`, which are (count, rows, shots, columns).
         """

@@ -99,29 +99,25 @@ class Paper:
             block[...] = self._backward(tangent, part)
         return self.planes.unload()
 
-    def sketch(self, probes: Array) -> Array:
+    def sketch(self, probes: Array, scales: Array) -> Array:
         """In 2-D the lanes hold probes, and in 3-D planes."""
         count, rows, *rest = probes.shape
-        probes = probes.reshape(count, rows, rest[0] * rest[1])
-        result = np.empty_like(probes)
-        for first, tangent in zip(range(0, rows, LANES), self._tangents, strict=True):
-            starts = range(0, count, LANES) if self.planes.flat else range(count)
-            batches = [
-                (slice(i, i + LANES), 0) if self.planes.flat else (i, slice(first, first + LANES)) for i in starts
-            ]
-            images = np.empty((count, len(tangent.sweep.fan.tilts), *self.fan.cells[::-1]), dtype=np.float32)
-            places = [(batch[0], 0 if self.planes.flat else slice(None)) for batch in batches]
-            for batch, place in zip(batches, places, strict=True):
-                images[place] = np.moveaxis(self._backward(tangent, _in_lanes(probes[batch])), -1, 0)[
-                    : len(probes[batch])
-                ]
-            if self.planes.flat:
+        probes, flat = probes.reshape(count, rows, rest[0] * rest[1]), self.planes.flat
+        self.planes.load(scales)
+        for first, tangent, block in zip(range(0, rows, LANES), self._tangents, self.planes.blocks, strict=True):
+            own, factors = probes[:, first : first + LANES], np.atleast_3d(block)
+            images = np.empty((*own.shape[:2], *block.shape[:2]), dtype=np.float32)
+            batches = [(slice(i, i + LANES), 0) for i in range(0, count, LANES)] if flat else range(count)
+            for batch in batches:
+                change = self._backward(tangent, _in_lanes(own[batch])) * factors
+                images[batch] = np.moveaxis(change, -1, 0)[: len(own[batch])]
+            if flat:
                 self.slabs.comm.Allreduce(MPI.IN_PLACE, images)
             for plane in images.swapaxes(0, 1):
                 plane[...] = _orthonormal(plane.reshape(count, -1)).reshape(plane.shape)
-            for batch, place in zip(batches, places, strict=True):
-                result[batch] = self._forward(tangent, _in_lanes(images[place])).T[: len(probes[batch])]
-        return result.reshape(count, rows, *rest)
+            for batch in batches:
+                own[batch] = self._forward(tangent, _in_lanes(images[batch]) * factors).T[: len(own[batch])]
+        return probes.reshape(count, rows, *rest)
 
 
 def _in_lanes(values: Array) -> Array:

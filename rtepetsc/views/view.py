@@ -104,10 +104,10 @@ def seen_grid(prism: Domain, pose: Pose, grid: Grid) -> Grid:
 
 
 def moments(domain: Domain, places: Array) -> Array:
-    """The mean of nu nu^T over the directions nu, in the prism, of rays from these places."""
+    """Along each axis, the mean square of the directions nu, in the prism, of rays from these places."""
     rays = lattice(Grid(domain, (3,) * domain.dim).centres).reshape(-1, 1, domain.dim) - places
     nu = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).reshape(-1, domain.dim)
-    return nu.T @ nu / len(nu)
+    return (nu**2).mean(axis=0)
 
 
 def as_rays(values: Array, slabs: Slabs) -> Array:
