@@ -1,7 +1,7 @@
 """The second stage's settings, and the rules that fill in those that the user left open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,9 @@ TRACED = Rule(
 )  # fmt: skip
 """For pixels that see direct light. They average over their width, and heavy tails would write off a small absorber
 that the image still lacks as an outlier."""
+TURBID = replace(TRACED, price=0.45, mass=6.0)
+"""For pixels that also see physically scattered light. Their signal is weak and smooth, and at the full price
+absorbers that lie one behind another merge."""
 MURK, MURKIEST = 5.7, 12.0
 """Under the paper's model the price falls by a factor e for each MURK of scattering depth, up to this depth. The
 sharp part of a cell's signal fades with that depth, and with it the danger of fitting what the cells cannot hold."""
@@ -109,7 +112,7 @@ def finest_grid(case: Case, directions: Sequence[Array], swept: bool, reasons: R
 
 def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
     given, dim, swept = case.solver, case.domain.dim, any(view.swept for view in views)
-    rule, directions = SWEPT if swept else TRACED, [moments(case.domain, view.places) for view in views]
+    rule, directions = SWEPT if swept else TRACED if case.scattering.absent else TURBID, [moments(case.domain, view.places) for view in views]
     merged = (k for k in rule.coarse if min(case.cells) >= COARSEST * k)
     ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged]
     ladder += [case.grid] * (not ladder and bool(rule.coarse))
