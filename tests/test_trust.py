@@ -67,6 +67,23 @@ def test_mostly_clipped_readings_draw_a_warning():
     assert ["of the readings can be used" in text for text in doubts(views)] == [True]
 
 
+def test_starved_rays_do_not_spoil_the_image():
+    case = replace(BASE, scattering=CLEAR, absorption=rt.Ball((0.15, 1.6), 0.18, 30.0))
+    data = counts(case)
+    error, summary = solved(
+        case,
+        replace(data, radiance=np.random.default_rng(0).poisson(data.radiance / 10), reference=data.reference / 10),
+    )
+    assert [flaw["kind"] for flaw in summary["data"]["flaws"]] == ["starved readings"]
+    assert error < 0.55
+
+
+def test_part_of_the_line_of_sources_is_enough():
+    data = counts()
+    part = rt.Data(data.points, data.sources[4:], data.radiance[:, 4:], data.reference[:, 4:])
+    assert solved(replace(BASE, solver=rt.Settings(diagnostics=False)), part)[0] < 0.45
+
+
 def test_noisy_positions_and_repeats_are_merged(tmp_path):
     data, random = counts(), np.random.default_rng(2)
     rows = np.column_stack(
