@@ -17,12 +17,12 @@ start_library()
 from rtepetsc.studies.common import ALONE, spread, table  # noqa: E402
 from rtepetsc.studies.figures import gallery  # noqa: E402
 
-DEPTHS, PHOTONS = (0.0, 1.0, 3.0, 5.0), (1e3, 3e4, 1e6)
+DEPTHS, PHOTONS = (1.0, 3.0, 5.0), (2e3, 2e5)
 DISCS = rt.Overlay([rt.Ball((-0.22, 1.32), 0.14, 3), rt.Ball((0.2, 1.5), 0.11, 4), rt.Ball((-0.1, 1.75), 0.09, 3)])
 
 
 def attempt(depth, photons):
-    """The error, the ratio of scattered to direct light, and the image."""
+    """The error and the image."""
     case = rt.Case(
         cells=(30, 30),
         sources=rt.Sources(half_length=1.0, count=16),
@@ -30,9 +30,10 @@ def attempt(depth, photons):
         instrument=rt.Instrument(panel=(0, 2.25), pixels=(90,), pitch=0.04),
         absorption=DISCS,
         noise=rt.Noise(photons=photons),
+        solver=rt.Settings(diagnostics=False),
     )
     result = rt.run(case, comm=ALONE)
-    return result.summary["errors"]["relative_l2"], result.summary.get("scattered_to_direct", 0), result.fields["mu_a"]
+    return result.summary["errors"]["relative_l2"], result.fields["mu_a"]
 
 
 if __name__ == "__main__":
@@ -41,11 +42,10 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         names = {photons: f"{photons:,.0f} photons" for photons in PHOTONS}
         rows = [
-            {"scattering depth": depth, "scattered / direct": f"{found[depth, PHOTONS[-1]][1]:.2g}"}
-            | {name: f"{found[depth, photons][0]:.2f}" for photons, name in names.items()}
+            {"scattering depth": depth} | {name: f"{found[depth, photons][0]:.2f}" for photons, name in names.items()}
             for depth in DEPTHS
         ]
         print(table(rows))
         for path in sys.argv[1:]:
-            images = [[found[depth, photons][2] for photons in PHOTONS] for depth in DEPTHS]
+            images = [[found[depth, photons][1] for photons in PHOTONS] for depth in DEPTHS]
             gallery(Path(path), list(names.values()), [f"scattering depth {depth:g}" for depth in DEPTHS], images)

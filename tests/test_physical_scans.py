@@ -36,8 +36,7 @@ def known(scan):
 
 
 def test_image_from_an_open_beam_flat(known):
-    print(error(known), known.summary["scattered_to_direct"])
-    assert error(known) < 0.35 and not known.summary["warnings"]
+    assert error(known) < 0.2 and not known.summary["warnings"]
     # Of the light behind a depth of 2.5, exp(-2.5) or less is direct, and under half of the open beam's is scattered.
     assert 1 < known.summary["scattered_to_direct"] < 0.5 * np.exp(2.5)
 
@@ -45,14 +44,12 @@ def test_image_from_an_open_beam_flat(known):
 def test_image_from_a_reference_alone(scan, known):
     reference = rt.simulate(replace(CASE, absorption=None, noise=rt.Noise(photons=1e9))).frames / 1e4
     found = rt.reconstruct(CASE, replace(scan, flat=None, reference=reference))
-    print(error(found))
     assert error(found) < error(known) + 0.05
 
 
 def test_factor_on_mu_s_from_a_start_that_is_off(scan, known):
     case = replace(CASE, scattering=CASE.scattering.scaled(1.3), solver=rt.Settings(fit_scattering=True))
     found = rt.reconstruct(case, scan)
-    print(error(found), found.summary["second_stage"])
     assert 1.3 * found.summary["second_stage"]["scattering_factor"] == pytest.approx(1, abs=0.02)
     assert error(found) < error(known) + 0.05
 
@@ -60,9 +57,9 @@ def test_factor_on_mu_s_from_a_start_that_is_off(scan, known):
 def test_the_start_sees_about_what_a_clear_medium_would_give(scan):
     clear = replace(CASE, scattering=rt.Scattering(mu_s=0.0))
     (found, _), (wanted, weight) = (
-        views_of(case, data, MPI.COMM_SELF)[0].top(CASE.grid) for case, data in ((CASE, scan), (clear, rt.simulate(clear)))
+        views_of(case, data, MPI.COMM_SELF)[0].top(CASE.grid)
+        for case, data in ((CASE, scan), (clear, rt.simulate(clear)))
     )
-    print(np.linalg.norm((found - wanted)[weight > 0]) / np.linalg.norm(wanted[weight > 0]))
     assert np.linalg.norm((found - wanted)[weight > 0]) < 0.25 * np.linalg.norm(wanted[weight > 0])
 
 

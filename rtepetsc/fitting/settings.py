@@ -112,7 +112,10 @@ def finest_grid(case: Case, directions: Sequence[Array], swept: bool, reasons: R
 
 def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
     given, dim, swept = case.solver, case.domain.dim, any(view.swept for view in views)
-    rule, directions = SWEPT if swept else TRACED if case.scattering.absent else TURBID, [moments(case.domain, view.places) for view in views]
+    rule, directions = (
+        SWEPT if swept else TRACED if case.scattering.absent else TURBID,
+        [moments(case.domain, view.places) for view in views],
+    )
     merged = (k for k in rule.coarse if min(case.cells) >= COARSEST * k)
     ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged]
     ladder += [case.grid] * (not ladder and bool(rule.coarse))
