@@ -18,6 +18,9 @@ from .minimisation import Minimisation, Watch, petsc_reason
 
 REFRESH = 5
 """L-BFGS gets a new initial matrix every so many iterations, since the cells that rest on a bound change."""
+MEMORY = 4
+"""A step must lower J only against the largest of so many last values, as Grippo, Lampariello and Lucidi allow. A full
+step takes cells of the image past their bound, which raises J, and the next brings them back (benchmarks/starts.py)."""
 ROUNDING = 1e-12
 """The line search forgives J this much of a rise. Otherwise rounding would stop it short of a tight tolerance."""
 _NEVER = 10**9
@@ -50,7 +53,13 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
     snes = run.own(PETSc.SNES().create(run.functional.comm))
     linear.adopt(snes.getKSP())
     snes.setFunction(lambda _, x, gradient: run.evaluate(x, gradient), run.own(x.duplicate()))
-    snes.setObjective(lambda _, trial: run.evaluate(trial) * (1 if trial == x else 1 - ROUNDING))
+
+    def objective(_: PETSc.SNES, trial: PETSc.Vec) -> float:
+        """The search is told, for the iterate itself, the largest of the last few values."""
+        value = run.evaluate(trial)
+        return max([value, *run.outcome.history[-MEMORY:]]) if trial == x else value * (1 - ROUNDING)
+
+    snes.setObjective(objective)
     snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
     snes.setTolerances(rtol=0, atol=0, stol=run.tolerance, max_it=_NEVER)
     slopes: list[float] = []

@@ -24,6 +24,8 @@ from .splitting import Duals, Splitting, minimise
 from .weights import Weights
 
 STAGE = "second stage"
+LAST = 3
+"""The last round may take so many times the steps of the others."""
 FINER = 0.66
 """Cells are cut while the model's error exceeds this part of the noise."""
 WORSE, HALVINGS = 2.0, 4
@@ -87,7 +89,7 @@ class Fit:
         return self._evidence.look(regridded(image, grid, rung, self.comm).astype(f32), linearise=not self._over)
 
     def _round(self, look: Look) -> Look:
-        """The last one uses the held-out readings too, and may take twice the steps."""
+        """The last one uses the held-out readings too."""
         report, grid, rule, began = self.report, look.evidence.grid, self.plan.rule, self.progress.clock.elapsed
         number, last = report["rounds"], len(self.plan.ladder) - 1
         operators = [
@@ -97,7 +99,7 @@ class Fit:
         weights = Weights(self.plan, look, operators, number / last)
         factor = Factor(look, operators) if self.plan.scattering else None
         splitting = Splitting(operators, look.residuals, weights, look.image, self._carried(look))
-        image, steps, settled = minimise(splitting, TOLERANCE, self.plan.steps * (1 + (number == last)), self._watch)
+        image, steps, settled = minimise(splitting, TOLERANCE, self.plan.steps * (LAST if number == last else 1), self._watch)
         if factor:
             report["scattering_factor"], report["scattering_uncertainty"] = factor.updated(image)
         self.history.append(look.misfit)

@@ -39,7 +39,7 @@ class Rule:
 
 SWEPT = Rule(
     coarse=(), cuts={2: (1, 2, 2, 2, 4, 4), 3: (1, 2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}},
-    steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.07, by_signal=False, price=900.0, mass=12.0,
+    steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.05, by_signal=False, price=820.0, mass=12.0,
 )  # fmt: skip
 """For readings at points, under the paper's model. A cell's signal falls by orders of magnitude with its depth, so no
 one signal can set the price. Shadows are sharper than any image, and the error along their edges has heavy tails."""
