@@ -78,6 +78,15 @@ def test_a_kill_during_a_write_resumes_on_another_rank_count(mpirun, tmp_path, d
     assert len(list(tmp_path.glob("state-*"))) == 1
 
 
+def test_frames_do_not_repeat_across_stops(tmp_path):
+    times, whole_run = [], []
+    rt.reconstruct(CASES[2], data_for(2), series={"iterates": lambda time, *_: whole_run.append(time)})
+    options = dict(checkpoint=tmp_path, wall_time=0, series={"iterates": lambda time, *_: times.append(time)})
+    while rt.reconstruct(CASES[2], data_for(2), **options).summary["interrupted"]:
+        assert len(times) < 60
+    assert times == whole_run
+
+
 def test_sigterm_saves_and_stops(tmp_path):
     def terminate(time, *_):
         if time == 3:

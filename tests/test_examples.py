@@ -8,12 +8,16 @@ import pytest
 import rtepetsc as rt
 
 EXAMPLES = sorted((Path(__file__).resolve().parents[1] / "examples").glob("*.toml"))
+ERRORS = {
+    "balls_3d": 0.0, "letter_a": 0.0, "letter_a_views": 0.0, "letter_a_wide": 0.0, "noisy": 0.0, "panel_views_3d": 0.0,
+    "ring_3d": 0.0, "tank_3d": 0.0, "tissue_3d": 0.0,
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_the_example_gives_an_image_that_explains_its_data(path):
+def test_the_example_gives_the_image_that_it_should(path):
     case = rt.load_case(path)
     cells = (20, 20) if case.domain.dim == 2 else (12, 6, 10)
-    summary = rt.run(replace(case, cells=cells, solver=rt.Settings(fit_cuts=2))).summary
+    summary = rt.run(replace(case, cells=cells, solver=rt.Settings(fit_cuts=2, diagnostics=False))).summary
     assert summary["converged"] and not summary["warnings"]
-    assert summary["errors"]["relative_l2"] < (0.8 if path.stem == "letter_a" else 0.6)
+    assert summary["errors"]["relative_l2"] < ERRORS[path.stem] + 0.04

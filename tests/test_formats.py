@@ -14,6 +14,18 @@ from rtepetsc.studies.common import distance
 ONE = Path(__file__).parent / "formats" / "1"
 
 
+@pytest.mark.parametrize("stage", ["convexification", "second-stage"])
+def test_a_checkpoint_of_format_2_resumes(tmp_path, stage):
+    folder = shutil.copytree(ONE.parent / "2" / f"checkpoint-{stage}", tmp_path / "checkpoint")
+    state = json.loads((folder / "checkpoint.json").read_text())["state"]
+    case, data = rt.load_case(ONE / "case.toml"), rt.load_data(ONE / "data.npz")
+    result = rt.reconstruct(case, data, checkpoint=folder)
+    assert state["stage"] == stage.replace("-", " ")
+    for name, history in state["history"].items():
+        assert result.summary["history"][name][: len(history) - 1] == history[:-1]
+    assert distance(result.fields["mu_a"], rt.reconstruct(case, data).fields["mu_a"]) < 0.05
+
+
 def test_the_case_opens():
     case = rt.load_case(ONE / "case.toml")
     assert (case.cells, case.sources.count, case.solver.fit_cuts) == ((10, 8), 9, 1)

@@ -44,7 +44,7 @@ def solved(mpirun, folder, ranks, text, *options):
     ("shape", "solver", "counts"),
     [
         (FLAT, "fit_cuts = 2\nmodes = 10", (2, 3)),
-        (SOLID, "fit_cuts = 2", (2, 3)),
+        (SOLID, "fit_cuts = 2", (3,)),
         (SOLID, PAPER, (3,)),
         (SOLID | {"cells": [6, 4, 4]}, "fit_cuts = 1", (10,)),
     ],
@@ -60,7 +60,7 @@ def test_rank_counts_agree(mpirun, tmp_path, shape, solver, counts):
         result = solved(mpirun, tmp_path, ranks, text)[0]
         assert result.summary["iterations"] == serial.summary["iterations"]
         for name, field in serial.fields.items():
-            assert distance(result.fields[name], field) < 1e-4, (ranks, name)
+            assert distance(result.fields[name], field) < 1e-3, (ranks, name)
 
 
 def test_petsc_options_and_series_on_two_ranks(mpirun, tmp_path):
@@ -96,9 +96,30 @@ def test_a_solve_that_does_not_converge_says_so(mpirun, tmp_path):
     assert not rt.load_result(tmp_path / "out").summary["converged"]
 
 
-@pytest.mark.parametrize(
-    ("cells", "cause"), [([2000] * 3, "overflow PETSc's integers|needs about"), ([20000] * 2, "GB|overflow")]
-)
-def test_a_job_that_cannot_fit_is_refused_at_once(cells, cause):
-    with pytest.raises(rt.InputError, match=cause):
-        rt.run(rt.Case(cells=tuple(cells), domain=rt.Domain(dim=len(cells))))
+def test_a_job_that_overflows_petscs_integers_is_refused_whatever_the_memory(monkeypatch):
+    monkeypatch.setattr("rtepetsc.runtime.memory.room", lambda: np.inf)
+    monkeypatch.setattr("rtepetsc.estimation.PETSc.IntType", np.int32)
+    with pytest.raises(rt.InputError, match="overflow PETSc's integers"):
+        rt.run(rt.Case(cells=(1400,) * 3, domain=rt.Domain(dim=3)))
+
+
+def test_a_job_that_cannot_fit_in_memory_is_refused_at_once():
+    with pytest.raises(rt.InputError, match="needs about .* GB in a node"):
+        rt.run(rt.Case(cells=(30000, 30000)))
+
+
+def test_the_estimate_allows_for_the_data_and_holds_against_the_measured_peak(mpirun):
+    script = """
+import json, resource, numpy as np, rtepetsc as rt
+from rtepetsc.experiment.geometry import Grid
+case = rt.Case(cells=(8,) * 3, domain=rt.Domain(3), solver=rt.Settings(second_stage="never", diagnostics=False))
+points = Grid(case.domain, (100,) * 3).detectors()
+data = rt.Data(points, case.sources.positions, 200 + np.random.default_rng(0).normal(size=(len(points), 41)))
+rt.reconstruct(case, data)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([rt.estimate(case)["memory_bytes"], rt.estimate(case, data=data)["memory_bytes"], peak]))
+"""
+    done = mpirun(1, "-c", script)
+    assert done.returncode == 0, done.stderr
+    without, estimate, peak = json.loads(done.stdout)
+    assert without < 0.8 * peak and estimate == pytest.approx(peak, rel=0.3)

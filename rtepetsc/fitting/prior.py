@@ -5,6 +5,7 @@ image is continued by zero, as the medium is: without that, absorber drains out 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -12,7 +13,7 @@ from numba import njit
 from ..experiment.geometry import Array
 from ..numerics.slabs import Slabs, Window
 
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
+kernel: Any = njit(cache=True, fastmath=True, error_model="numpy")
 f32 = np.float32
 
 
@@ -85,12 +86,12 @@ class Prior:
             solid(part) for part in (x, force, *flux, self.mass, self.mobility, self.upper, self.edges, ahead, new)
         ]
         numbers = np.array([step, relax, max(self.lower, -1e30), self.pull, *self.differences.weights], dtype=f32)
-        _primal(*arrays, self.differences.beyond(flux[0], 0), self.levels, numbers)  # type: ignore[call-arg]
+        _primal(*arrays, self.differences.beyond(flux[0], 0), self.levels, numbers)
 
     def dual(self, ahead: Array, flux: Array, step: float, relax: float) -> None:
         arrays = [solid(part) for part in (ahead, *flux, self.edges)]
         numbers = np.array([step * self.rounding, relax, *step * self.differences.weights], dtype=f32)
-        _dual(*arrays, self.differences.beyond(ahead, 1), numbers)  # type: ignore[call-arg]
+        _dual(*arrays, self.differences.beyond(ahead, 1), numbers)
 
 
 @kernel

@@ -99,7 +99,9 @@ class Fit:
         weights = Weights(self.plan, look, operators, number / last)
         factor = Factor(look, operators) if self.plan.scattering else None
         splitting = Splitting(operators, look.residuals, weights, look.image, self._carried(look))
-        image, steps, settled = minimise(splitting, TOLERANCE, self.plan.steps * (LAST if number == last else 1), self._watch)
+        image, steps, settled = minimise(
+            splitting, TOLERANCE, self.plan.steps * (LAST if number == last else 1), self._watch
+        )
         if factor:
             report["scattering_factor"], report["scattering_uncertainty"] = factor.updated(image)
         self.history.append(look.misfit)
