@@ -20,7 +20,7 @@ REFRESH = 5
 """L-BFGS gets a new initial matrix every so many iterations, since the cells that rest on a bound change."""
 MEMORY = 4
 """A step must lower J only against the largest of so many last values, as Grippo, Lampariello and Lucidi allow. A full
-step takes cells of the image past their bound, which raises J, and the next brings them back (benchmarks/starts.py)."""
+step takes cells of the image past their bound, which raises J, and the next brings them back."""
 ROUNDING = 1e-12
 """The line search forgives J this much of a rise. Otherwise rounding would stop it short of a tight tolerance."""
 _NEVER = 10**9

@@ -1,0 +1,49 @@
+"""Times whole commands, for the benchmarks of speed."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter, sleep
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import pyvista as pv
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+class Run(NamedTuple):
+    seconds: float
+    gigabytes: float
+    image: np.ndarray
+
+
+def reconstruct(case, data, ranks=2, source=ROOT):
+    """`rtepetsc reconstruct` from a tree of sources. The memory is the sampled peak of all its processes together."""
+    with tempfile.TemporaryDirectory() as out:
+        words = ["-n", ranks, "reconstruct", case, "--data", data, "--out", out, "--quiet"]
+        command = [sys.executable, "-P", "-m", "rtepetsc.runtime.launcher", *map(str, words)]
+        start, peak = perf_counter(), 0
+        job = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(source)})
+        while job.poll() is None:
+            peak = max(peak, _resident(job))
+            sleep(0.2)
+        if job.returncode:
+            raise subprocess.CalledProcessError(job.returncode, command)
+        seconds, grid = perf_counter() - start, pv.read(Path(out, "result.pvti"))
+        shape = [n - 1 for n in grid.dimensions if n > 1]
+        return Run(seconds, peak / 1e9, np.array(grid.cell_data["mu_a"]).reshape(shape, order="F"))
+
+
+def _resident(job):
+    try:
+        return sum(each.memory_info().rss for each in [job, *job.children(recursive=True)])
+    except psutil.Error:
+        return 0
+
+
+def distance(image, truth):
+    return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
