@@ -97,6 +97,6 @@ setup)
   say "compiling the kernels, which takes a minute the first time"
   "$venv/bin/python" -P -m rtepetsc.cli.warm_up || say "that failed; the first run will compile them"
   ;;
-test) cd "$root" && exec "$venv/bin/python" -m pytest "${@:2}" ;;
+test) cd "$root" && exec "$venv/bin/python" -m pytest -n 2 --dist worksteal "${@:2}" ;;
 *) exec "$venv/bin/python" -P -m rtepetsc.runtime.launcher "${arguments[@]}" ;;
 esac

@@ -59,7 +59,9 @@ if __name__ == "__main__":
         full = rt.load_data(Path(folder, f"htc2022_{disc}_full.mat"))
         solid = loadmat(Path(folder, f"htc2022_{disc}_full_recon_fbp_seg.mat"))["reconFullFbpSeg"][::-1].T > 0
         for degrees in (90, 60, 30):
-            scan = rt.Scan(vectors=full.vectors[: 2 * degrees + 1], sinogram=np.asarray(full.sinogram)[: 2 * degrees + 1])
+            scan = rt.Scan(
+                vectors=full.vectors[: 2 * degrees + 1], sinogram=np.asarray(full.sinogram)[: 2 * degrees + 1]
+            )
             start = perf_counter()
             ours = rt.reconstruct(CASE, scan).gather("mu_a")
             middle = perf_counter()

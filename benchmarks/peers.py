@@ -55,7 +55,9 @@ def scipy(folder, truth, ours):
     """Chambolle and Pock on non-negative total variation. A layer is stretched along x2, and then along x1."""
     start, (grid, vectors, p) = perf_counter(), sinogram(folder)
     (shots, rows, columns), (nx, nz, ny), height = p.shape, grid.cells, vectors[0, 5]
-    u, v = ((np.arange(n) - (n - 1) / 2) * vectors[0, k] + vectors[0, c] for n, k, c in ((columns, 6, 3), (rows, 10, 4)))
+    u, v = (
+        (np.arange(n) - (n - 1) / 2) * vectors[0, k] + vectors[0, c] for n, k, c in ((columns, 6, 3), (rows, 10, 4))
+    )
     across, up = _stretches(vectors[:, 0], u, height, grid, 0), _stretches(np.zeros(1), v, height, grid, 1)
     up = sp.block_diag([up[:, k * nz : (k + 1) * nz] for k in range(ny)], format="csr")
     slant = np.sqrt((u - vectors[:, :1]).reshape(-1, 1) ** 2 + v**2 + height**2) / height
@@ -78,7 +80,9 @@ def scipy(folder, truth, ours):
         push = back(q) - sum(np.diff(flux[axis], axis=axis, prepend=np.float32(0)) for axis in range(3))
         new = (x - tau * push).clip(0)
         x, ahead = new, 2 * new - x
-    return f"{(perf_counter() - start) / ours.seconds:.1f} times as fast as SciPy, with error {distance(x.T, truth):.3f}"
+    return (
+        f"{(perf_counter() - start) / ours.seconds:.1f} times as fast as SciPy, with error {distance(x.T, truth):.3f}"
+    )
 
 
 def rtk(folder, truth, ours):
@@ -110,7 +114,9 @@ def rtk(folder, truth, ours):
         volume, total, done = sart.GetOutput(), total + perf_counter() - start, passes
         volume.DisconnectPipeline()
         error = distance(itk.array_from_image(volume).T, truth)
-        lines.append(f"RTK's SART has error {error:.2f} after {passes} passes, in {total / ours.seconds:.2f} of our time")
+        lines.append(
+            f"RTK's SART has error {error:.2f} after {passes} passes, in {total / ours.seconds:.2f} of our time"
+        )
     return "\n  ".join(lines)
 
 

@@ -59,7 +59,9 @@ def growth(make, sizes):
         runs.append(run := reconstruct(case, data))
         estimate = rt.estimate(rt.load_case(case), 2, rt.load_data(data))["memory_bytes"] / 1e9
         print(f"{make.__name__} at {n}^3: error {distance(run.image, truth):.3f}, {run.gigabytes:.1f} GB", end=", ")
-        print(f"estimate / measured {estimate / run.gigabytes:.2f}, {run.seconds / runs[0].seconds:.1f} times the first")
+        print(
+            f"estimate / measured {estimate / run.gigabytes:.2f}, {run.seconds / runs[0].seconds:.1f} times the first"
+        )
 
 
 def tables():

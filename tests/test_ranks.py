@@ -104,7 +104,7 @@ def test_a_job_that_overflows_petscs_integers_is_refused_whatever_the_memory(mon
 
 
 def test_a_job_that_cannot_fit_in_memory_is_refused_at_once():
-    with pytest.raises(rt.InputError, match="needs about .* GB in a node"):
+    with pytest.raises(rt.InputError, match=r"needs about .* GB in a node"):
         rt.run(rt.Case(cells=(30000, 30000)))
 
 

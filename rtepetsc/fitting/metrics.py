@@ -123,7 +123,7 @@ def _components(basis: Array, values: Array) -> Array:
     """The sums here and in `_less` are in double precision, since nearly all of the leading components cancel."""
     parts = np.empty(basis.shape[:2])
     for row, k in np.ndindex(parts.shape):
-        total = 0.0
+        total = np.float64(0)
         for i in range(basis.shape[2]):
             total += np.float64(basis[row, k, i]) * np.float64(values[row, i])
         parts[row, k] = total
@@ -145,7 +145,8 @@ def _less(basis: Array, parts: Array, values: Array) -> Array:
 
 def largest(product: Callable[[Array], Array], slabs: Slabs) -> float:
     """A bound, by Lanczos steps, on the eigenvalues of a symmetric operator on images."""
-    vector, previous, diagonal, beside = slabs.random(1) / np.float32(np.sqrt(np.prod(slabs.shape))), 0.0, [], [0.0]
+    vector = slabs.random(1) / np.float32(np.sqrt(np.prod(slabs.shape)))
+    previous, diagonal, beside = 0 * vector, [], [0.0]
     for _ in range(LANCZOS):
         ahead = product(vector) - np.float32(beside[-1]) * previous
         diagonal.append(slabs.total(ahead * vector))

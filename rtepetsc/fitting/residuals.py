@@ -51,7 +51,8 @@ def sizes(rays: Rays, residual: Array, empty: Array) -> Sizes:
     bends = np.diff(shadow, 2, axis=2) ** 2 / 6 - variance[..., 1:-1] * (weight[..., 1:-1] > 0) - gain
     detail = rms(bends, np.minimum(np.minimum(trust[..., 2:], trust[..., :-2]), trust[..., 1:-1]))
     noise = rms(variance + gain + rays.power**2)
-    return Sizes(rms(residual**2), noise, _smooth(rays, residual, trust, variance), rms(shadow**2), detail)
+    smooth = max(_smooth(rays, residual, trust, variance) ** 2 - gain, 0) ** 0.5  # gains need not average out
+    return Sizes(rms(residual**2), noise, smooth, rms(shadow**2), detail)
 
 
 def _smooth(rays: Rays, residual: Array, trust: Array, variance: Array) -> float:

@@ -25,7 +25,7 @@ FAINT = 0.02
 THIN = 0.1
 """With no image yet, the absorbers are taken to fill this part of the depth."""
 BLUR = 0.025
-"""The length, as a part of the prism's size, over which the local level of the image is taken."""
+"""The length, as a part of the prism's size and at least a cell, over which the local level of the image is taken."""
 BRIGHT = 0.5
 """The discount for bright places ends at this part of the typical absorption, or hot spots would pay."""
 EDGES = 0.7, 0.15, 0.8
@@ -39,8 +39,8 @@ Its steps are shorter in proportion, which frees the metric for the other cells.
 DRAWS = 4
 """The random sets of errors from which that pull is estimated."""
 CELLS = 40
-"""With more cells than this across, a fixed budget for edges grows in proportion. Neighbouring readings share the
-model's own error, so that more of them are not as much more evidence as they would be against noise."""
+"""The budget for edges is that of so many cells across. It is less in proportion for fewer, and more for more as far as
+the error is the model's own: neighbouring readings share that, and so are not as much evidence as against noise."""
 KNOWN = 0.18
 """With known levels, a price by the signal is this much lower, since the bounds already stop hot spots."""
 PULL = 0.8
@@ -96,7 +96,8 @@ class Weights:
         elif plan.rule.by_signal:
             self.price = plan.price * self._signal(operators) * (KNOWN if plan.levels else 1)
         else:
-            self.price = plan.price * (1 + self._clean * max(self._size / self._cell / CELLS - 1, 0)) / self._faces()
+            fineness = self._size / self._cell / CELLS
+            self.price = plan.price * min(fineness, 1 + self._clean * (fineness - 1) * (fineness > 1)) / self._faces()
         self._force = self.price / self.peak * self._volume
         self.step, self.prior = STEP * self.peak / self._force, self._prior(operators, late)
 
@@ -138,7 +139,7 @@ class Weights:
         if plan.clear is not None:
             upper *= np.moveaxis(cell_means(plan.clear, self.grid, (slabs.box[-1], *slabs.box[:-1]), 1), 0, -1) == 0
         edges, mass, mobility = np.full_like(upper, self._force), np.zeros_like(upper), np.ones_like(upper)
-        widths = BLUR * self._size / self._cell / self._spacing
+        widths = max(BLUR * self._size / self._cell, 1) / self._spacing
         if not plan.levels:
             blur = partial(gaussian_filter, sigma=widths, truncate=3)
             level = _filtered(blur, size, slabs, int(3 * widths[0] + 0.5)).clip(max=BRIGHT)

@@ -57,7 +57,8 @@ def _is_fan(grid: Grid, panel: Panel, quarters: int) -> bool:
     grid, vectors = _seen(grid, panel, quarters)
     vectors = vectors * np.append([1, 1], panel.counts / 2)[:, None] / grid.spacing
     strays = np.ptp(vectors[..., 1:], axis=0) / 2, vectors[:, 2, 1:], vectors[:, 3, ::2]
-    return max(abs(part).max() for part in strays) < ALIGNED
+    facing = abs(vectors[:, 1, 2] - vectors[:, 0, 2]).min() > 1
+    return facing and max(abs(part).max() for part in strays) < ALIGNED
 
 
 class _Fan:

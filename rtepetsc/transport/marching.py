@@ -19,7 +19,7 @@ from ..numerics.lanes import get, put, zero
 from .rays import between_centres, cell_of, decay, live_rays, overlap, ray_index, segment
 
 kernel = njit(cache=True, fastmath=True, error_model="numpy")
-bare = njit(cache=True, fastmath=True, error_model="numpy", _nrt=False)
+bare = njit(cache=True, fastmath=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 """For kernels that allocate nothing. Counting references to their arrays would slow them by a quarter."""
 
 
@@ -103,7 +103,7 @@ def record(paths: Paths, row: int, u: Array, length: Array, a: Array, mu_s: Arra
 
 
 @njit(inline="always")
-def _split(ray: float) -> tuple[int, float]:
+def _split(ray: float) -> tuple[np.int64, np.float32]:
     return np.int64(ray), np.float32(ray - np.int64(ray))
 
 

@@ -5,6 +5,8 @@ cell wide, that stands for its own width and for its slant across the layer. Len
 margin of PAD zeros on every side, so that no index needs a check.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -12,14 +14,14 @@ from ..experiment.geometry import Array
 from ..numerics.lanes import get, put, zero
 
 kernel = njit(cache=True, fastmath=True, error_model="numpy")
-inline = njit(inline="always")
+inline: Any = njit(inline="always")
 
 PAD = 2
 _HALF, _ONE, _THIN = np.float32(0.5), np.float32(1), np.float32(1e-4)
 
 
 @inline
-def _box(centre: float, slope: float, width: float) -> tuple[int, float]:
+def _box(centre: float, slope: float, width: float) -> tuple[Any, Any]:
     """The first of the two cells that the box may touch, and the share of the second."""
     size = min(np.sqrt(slope * slope + width * width + _THIN), _ONE)
     cell = np.int32(centre - _HALF)
