@@ -37,7 +37,8 @@ def release(folder, truth, ours):
         sample = Path(source, "tests/formats/1")
         reconstruct(sample / "case.toml", sample / "data.npz", source=source)  # compiles its kernels
         theirs = reconstruct(folder / "case.toml", folder / "data.npz", source=source)
-    return f"{theirs.seconds / ours.seconds:.1f} times as fast as {RELEASE}, with error {distance(theirs.image, truth):.3f}"
+    error = distance(theirs.image, truth)
+    return f"{theirs.seconds / ours.seconds:.1f} times as fast as {RELEASE}, which has error {error:.3f}"
 
 
 def _stretches(sources, pixels, height, grid, axis):
@@ -54,7 +55,7 @@ def _stretches(sources, pixels, height, grid, axis):
 def scipy(folder, truth, ours):
     """Chambolle and Pock on non-negative total variation. A layer is stretched along x2, and then along x1."""
     start, (grid, vectors, p) = perf_counter(), sinogram(folder)
-    (shots, rows, columns), (nx, nz, ny), height = p.shape, grid.cells, vectors[0, 5]
+    (_, rows, columns), (nx, nz, ny), height = p.shape, grid.cells, vectors[0, 5]
     u, v = (
         (np.arange(n) - (n - 1) / 2) * vectors[0, k] + vectors[0, c] for n, k, c in ((columns, 6, 3), (rows, 10, 4))
     )

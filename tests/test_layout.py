@@ -19,7 +19,7 @@ MAY_USE = dict.fromkeys(BASE, frozenset()) | {
 }
 
 
-@pytest.mark.parametrize("package", MAY_USE)
+@pytest.mark.parametrize("package", sorted(MAY_USE))
 def test_a_package_uses_only_those_below_it(package):
     used = set()
     for path in (ROOT / package).rglob("*.py"):

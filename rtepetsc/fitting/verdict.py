@@ -18,6 +18,8 @@ EDGES, CELL = 1.3, 0.4
 """The residual may hold so many times the shadows' detail, and this share of the signal over the cells across."""
 SMOOTH_EDGES, SMOOTH_SIGNAL, SMOOTH_NOISE = 0.3, 0.01, 0.15
 """Its smooth part may hold these shares of the misfit at edges, the signal and the noise: the prior flattens images."""
+SMOOTH_CELLS = 4.0
+"""And this share of the signal over the square of the cells across: on a coarse grid the prior outweighs the data."""
 CERTAIN = 2.5
 """A smooth part within so many times that is reported only if a correction is found that removes it."""
 TRUNCATED = 2.5, 0.03
@@ -67,7 +69,9 @@ def _limits(sizes: Sizes, cells: int, fitted: bool) -> tuple[float, float]:
     """For the residual, and for its smooth part."""
     spare = FLOOR + (0.0 if fitted else sizes.signal * (TRUNCATED[0] / cells + TRUNCATED[1]))
     edges = min(sizes.detail, max(sizes.rms**2 - sizes.noise**2 - sizes.smooth**2, 0) ** 0.5)
-    smooth = math.hypot(SMOOTH_EDGES * edges, SMOOTH_SIGNAL * sizes.signal, SMOOTH_NOISE * sizes.noise)
+    smooth = math.hypot(
+        SMOOTH_EDGES * edges, (SMOOTH_SIGNAL + SMOOTH_CELLS / cells**2) * sizes.signal, SMOOTH_NOISE * sizes.noise
+    )
     return spare + 3 * sizes.noise + EDGES * sizes.detail + CELL * sizes.signal / cells, spare + smooth
 
 
