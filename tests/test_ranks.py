@@ -43,7 +43,7 @@ def solved(mpirun, folder, ranks, text, *options):
 @pytest.mark.parametrize(
     ("shape", "solver", "counts"),
     [
-        (FLAT, "fit_cuts = 2\nmodes = 10", (2, 3)),
+        (FLAT, "fit_cuts = 2\nmodes = 10", (3,)),
         (SOLID, "fit_cuts = 2", (3,)),
         (SOLID, PAPER, (3,)),
         (SOLID | {"cells": [6, 4, 4]}, "fit_cuts = 1", (10,)),

@@ -60,6 +60,7 @@ def test_the_paper_command_writes_its_report(tmp_path, monkeypatch):
 def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):
     monkeypatch.setattr(starts, "SIZES", np.array([0.01, 1.0]))
     monkeypatch.setattr(theory, "CELLS", 8)
+    monkeypatch.setattr("rtepetsc.fitting.settings.ALONE", 0)
     monkeypatch.setattr(estimates, "carleman_constant", lambda *_: 1.0)
     theory.check(tmp_path, ALONE)
     tables = json.loads((tmp_path / "summary.json").read_text())["tables"]

@@ -14,7 +14,7 @@ def tiny_case(dim: int, scan: bool) -> "api.Case":
     def point(x1: float, y: float) -> tuple[float, ...]:
         return (x1, *[0.0] * (dim - 2), y)
 
-    rig: dict[str, Any] = {}
+    rig: dict[str, Any] = {"solver": api.Settings(diagnostics=False)}
     if scan:
         rig["instrument"] = api.Instrument(panel=point(0, 2.2), pixels=(32, 12)[: dim - 1], pitch=(0.1, 0.2)[: dim - 1])
         rig["scattering"] = api.Scattering(mu_s=0.0)

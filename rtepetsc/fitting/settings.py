@@ -45,11 +45,11 @@ SWEPT = Rule(
 one signal can set the price. Shadows are sharper than any image, and the error along their edges has heavy tails."""
 TRACED = Rule(
     coarse=(4, 2, 2), cuts={2: (1, 2, 2), 3: (1, 2, 2)}, widest={2: {2: 160}, 3: {2: 64}},
-    steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True, price=1.0, mass=24.0,
+    steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True, price=0.7, mass=6.0,
 )  # fmt: skip
 """For pixels that see direct light. They average over their width, and heavy tails would write off a small absorber
 that the image still lacks as an outlier."""
-TURBID = replace(TRACED, price=0.45, mass=6.0)
+TURBID = replace(TRACED, price=0.45)
 """For pixels that also see physically scattered light. Their signal is weak and smooth, and at the full price
 absorbers that lie one behind another merge."""
 MURK, MURKIEST = 5.7, 12.0

@@ -13,6 +13,8 @@ from .residuals import trust_in
 
 ROUNDS, STEPS = 3, 40
 """Linearisations, and steps of L-BFGS-B in each: enough to fit the broad shapes of shadows."""
+OPAQUE = 1e3
+"""The most absorption, as an optical depth across the prism. A wild trial step would otherwise overflow."""
 STRIDE = 0.5
 """How far ln of the factor on mu_s may move in a round."""
 
@@ -53,7 +55,7 @@ def _step(look: Look, image: Array, scattering: bool) -> tuple[Array, float]:
         return cost, gradient
 
     reach = STRIDE / unit if unit else 0.0
-    bounds = Bounds(np.append(np.zeros(image.size), -reach), np.append(np.full(image.size, np.inf), reach))
+    bounds = Bounds(np.append(np.zeros(image.size), -reach), np.append(np.full(image.size, OPAQUE), reach))
     options = {"maxiter": STEPS, "maxfun": 2 * STEPS, "ftol": 0.0, "gtol": 0.0}
     x = minimize(misfit, np.append(image * depth, 0.0), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     return x[:-1].reshape(image.shape) / depth, float(x[-1] * unit)

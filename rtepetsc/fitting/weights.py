@@ -41,7 +41,7 @@ DRAWS = 4
 CELLS = 40
 """The budget for edges is that of so many cells across. It is less in proportion for fewer, and more for more as far as
 the error is the model's own: neighbouring readings share that, and so are not as much evidence as against noise."""
-KNOWN = 0.18
+KNOWN = 0.26
 """With known levels, a price by the signal is this much lower, since the bounds already stop hot spots."""
 PULL = 0.8
 """The slope of the concave term between levels in the last round, against the price of an edge. It starts at 0."""

@@ -16,8 +16,8 @@ from numba import njit, types
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
-from ..experiment.geometry import Array
 from .dissection import Index, dissect, factor_entries
+from .slabs import Array
 
 Packed = NDArray[np.float32]
 kernel = njit(cache=True, fastmath=True, error_model="numpy")
