@@ -174,7 +174,8 @@ def _variance(
         steps = np.cumsum(np.nan_to_num(median(np.diff(by_detector(np.log(sample)), axis=1))))
         steady = np.log(sample) - np.append(0.0, steps)[:, None]
         own = noise_law(steady, sample, along, np.zeros(w.shape), photons)
-        if own is not None and spread(differences(steady, along, 5)) < spread(differences(w, along, 5)):
+        whole = spread(differences(w, along, 5))  # the blank's noise is a part of this; the detectors' gains are not
+        if own is not None and max(spread(differences(steady, along, 5)), np.nanmedian(own(sample)) ** 0.5) < whole:
             known += own(blank)
     law = noise_law(w, sheet.sample(light)[:, live], along, sheet.sample(known)[:, live], photons)
     return law, known if law is None else known + law(light)
