@@ -30,14 +30,14 @@ def mpirun():
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         with subprocess.Popen(command, cwd=cwd, env=variables, text=True, **pipes) as process:
             try:
-                out, err = process.communicate(timeout=timeout)
+                out, err = process.communicate(timeout=3 * timeout)  # other tests share the cores
             except subprocess.TimeoutExpired:
                 process.terminate()  # a launcher ends its ranks on SIGTERM, and leaves them running on SIGKILL
                 try:
                     out, err = process.communicate(timeout=10)
                 finally:
                     process.kill()
-                pytest.fail(f"no end after {timeout} s: {command}\n{out}\n{err}")
+                pytest.fail(f"no end after {3 * timeout} s: {command}\n{out}\n{err}")
         return subprocess.CompletedProcess(command, process.returncode, out, err)
 
     return run

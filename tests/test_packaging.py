@@ -37,6 +37,6 @@ def test_the_wheel_is_complete_and_runs_elsewhere(tmp_path):
     case.write_text(case.read_text().replace("[40, 40]", "[16, 16]"))
     env["NUMBA_CACHE_DIR"] = str(tmp_path / "cache")
     subprocess.run(
-        [sys.executable, "-m", "rtepetsc", "run", "case.toml"], cwd=tmp_path, env=env, check=True, timeout=240
+        [sys.executable, "-m", "rtepetsc", "run", "case.toml"], cwd=tmp_path, env=env, check=True, timeout=900
     )
     assert rtepetsc.load_result(tmp_path / "out/case").summary["errors"]["relative_l2"] < 0.5

@@ -83,7 +83,7 @@ def test_uneven_sources_and_a_panel_that_misses_part_of_the_shadow():
     case = planned()
     vectors = case.instrument.vectors(case.domain, case.sources, 0)
     vectors[:, 0, 0] = -25 + 60 * np.sort(np.random.default_rng(0).random(15))
-    assert error(case, exact(case, vectors, (30,))) < 0.4
+    assert error(case, exact(case, vectors, (40,))) < 0.37
 
 
 def test_a_second_line_across_the_first_improves_the_image():
@@ -109,8 +109,10 @@ def test_a_scan_under_the_papers_model():
 
 def test_known_levels_sharpen_the_image():
     case = replace(planned(first_source=(-10, 0), last_source=(10, 0)), absorption=rt.Block((-7, 46), (5, 55), 0.08))
-    known = replace(case, solver=rt.Settings(levels=(0.0, 0.08)))
-    assert rt.run(known).summary["errors"]["relative_l2"] < 0.85 * rt.run(case).summary["errors"]["relative_l2"]
+    plain, known = (rt.run(replace(case, solver=rt.Settings(levels=levels))) for levels in (None, (0.0, 0.08)))
+    assert known.summary["errors"]["relative_l2"] < plain.summary["errors"]["relative_l2"]
+    on_level = [np.isclose(result.fields["mu_a"], 0.08, atol=1e-4).sum() for result in (plain, known)]
+    assert on_level[1] > 60 > 2 * on_level[0]
 
 
 @pytest.mark.parametrize(

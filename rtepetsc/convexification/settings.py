@@ -19,8 +19,8 @@ from .series import Expansion
 
 ITERATIONS = {"gauss-newton": 100, "newton": 200, "quasi-newton": 5000, "descent": 5000}
 START_CELLS = {True: {2: 40, 3: 16}, False: {2: 32, 3: 12}}
-"""The most cells along an axis when a fit follows: under the paper's model or not, and by dimension. A finer start
-gives the fit no better image (benchmarks/starts.py)."""
+"""The most cells along an axis when a fit follows: under the paper's model or not, and by dimension. The paper's
+model is the worse conditioned, and its fit keeps more of the start. benchmarks/starts.py compares grids."""
 ROUGHLY = 1e-2
 """The tolerance of Gauss-Newton on a grid coarser than the case's, whose own error is far larger."""
 CEILING = 50.0
@@ -59,7 +59,7 @@ def slices_only(case: Case) -> bool:
 
 def start_grid(case: Case, fitted: bool, swept: bool, reasons: Reasons) -> Grid:
     """The first stage's grid, in the object's coordinates: the case's own unless a fit follows."""
-    coarse, why = START_CELLS[swept][case.domain.dim], "a finer start gives the fit no better image"
+    coarse, why = START_CELLS[swept][case.domain.dim], "enough for a start"
     most = reasons.pick(
         "start_cells", case.solver.start_cells, *((coarse, why) if fitted else ("full", "no fit follows"))
     )

@@ -175,7 +175,10 @@ def _variance(
         steady = np.log(sample) - np.append(0.0, steps)[:, None]
         own = noise_law(steady, sample, along, np.zeros(w.shape), photons)
         whole = spread(differences(w, along, 5))  # the blank's noise is a part of this; the detectors' gains are not
-        if own is not None and max(spread(differences(steady, along, 5)), np.nanmedian(own(sample)) ** 0.5) < whole:
+        if (
+            own is not None
+            and max(spread(differences(steady, along, 5)), float(np.nanmedian(own(sample)) ** 0.5)) < whole
+        ):
             known += own(blank)
     law = noise_law(w, sheet.sample(light)[:, live], along, sheet.sample(known)[:, live], photons)
     return law, known if law is None else known + law(light)

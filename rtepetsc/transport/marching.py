@@ -108,7 +108,7 @@ def _split(ray: float) -> tuple[np.int64, np.float32]:
 
 
 @njit(inline="always")
-def _add(array: Array, index: int, value: float) -> None:
+def _add(array: Array, index: int | np.int64, value: float) -> None:
     put(array, index, get(array, index) + value)
 
 
