@@ -21,6 +21,8 @@ REFRESH = 5
 MEMORY = 4
 """A step must lower J only against the largest of so many last values, as Grippo, Lampariello and Lucidi allow. A full
 step takes cells of the image past their bound, which raises J, and the next brings them back."""
+LENIENT = 16
+"""That holds for so many steps. Later ones must lower J, or they can go round in a cycle near the minimiser."""
 ROUNDING = 1e-12
 """The line search forgives J this much of a rise. Otherwise rounding would stop it short of a tight tolerance."""
 _NEVER = 10**9
@@ -56,8 +58,8 @@ def _by_snes(run: Minimisation, x: PETSc.Vec) -> None:
 
     def objective(_: PETSc.SNES, trial: PETSc.Vec) -> float:
         """The search is told, for the iterate itself, the largest of the last few values."""
-        value = run.evaluate(trial)
-        return max([value, *run.outcome.history[-MEMORY:]]) if trial == x else value * (1 - ROUNDING)
+        value, history = run.evaluate(trial), run.outcome.history
+        return max([value, *history[-MEMORY:] * (len(history) <= LENIENT)]) if trial == x else value * (1 - ROUNDING)
 
     snes.setObjective(objective)
     snes.setJacobian(lambda _, x, *matrices: linear.update(x), linear.matrix)
