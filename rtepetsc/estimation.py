@@ -24,7 +24,7 @@ from .numerics.lanes import LANES
 from .runtime import memory
 from .runtime.parallel import agreed
 from .simulation.scans import planned_panel
-from .transport.paper import ROUGH, sweep_cuts
+from .transport.block import ROUGH
 from .transport.physical import peak_bytes
 from .views.gathering import Measured, listed
 from .views.scans import panel_of, scan_medium
@@ -135,7 +135,7 @@ def _sweeps(case: Case, rig: _Rig, grid: Grid, ranks: int) -> float:
     fan = Fan.through(seen_grid(medium.domain, rig.pose, case.grid))
     nx, *_, ny = seen_grid(medium.domain, rig.pose, grid).cells
     directions, (a, b) = len(medium.directions(ROUGH)[0]), medium.domain.y
-    cells = float(nx * ny * np.prod(sweep_cuts(medium, nx, ny)))
+    cells = float(nx * ny * medium.sublayers(ny))
     steps = cells * (directions + (sources / ranks if flat else sources)) * b * np.log(b / a) / (b - a)
     lanes = 1 if flat else fan.rows.sum() / fan.cells[1] / ranks + LANES / 2
     rays = rig.readings if flat and rig.table else len(fan.tilts) * (fan.cells[0] + 2 * fan.cells[1]) * sources

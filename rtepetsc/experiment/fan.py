@@ -60,8 +60,12 @@ class Fan:
 
     def refined(self, across: int, up: int) -> "Fan":
         """The same planes, with each cell cut into across x up parts."""
-        nx, *between, ny = self.grid.cells
-        return Fan(Grid(self.grid.domain, (nx * across, *between, ny * up)), self.tilts, self.rows * up)
+        return self.recut(self.cells[0] * across, up)
+
+    def recut(self, nx: int, up: int) -> "Fan":
+        """The same planes with nx cells across, and each row cut into `up` parts."""
+        _, *between, ny = self.grid.cells
+        return Fan(Grid(self.grid.domain, (nx, *between, ny * up)), self.tilts, self.rows * up)
 
     def cell_means(self, field: Field | float, samples: int = 2) -> Array:
         """The means of a field over the cells of the planes, with shape (rows, cells across, planes).

@@ -1,7 +1,7 @@
 """Explicit SIMD for numba: a value of LANES single-precision numbers that lives in registers.
 
 `get` and `put` treat a flat array as one of numbers, and a C-ordered array (n, LANES) as one of such values. They
-mix with numbers under +, - and *. So a kernel is written once, and numba compiles it for one plane or for LANES planes
+mix with numbers under +, -, * and /. So a kernel is written once, and numba compiles it for one plane or for LANES planes
 at a time. LLVM's own vectoriser would keep the sums in memory, and test the trip count and aliasing on every use.
 """
 
@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 LANES = 16
+bare: Any = njit(cache=True, fastmath=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+"""For kernels that allocate nothing. Counting references to their arrays would slow them by a quarter."""
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which the type of this decorator does not say
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -38,6 +40,13 @@ def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:
     room = np.zeros(size + LANES, dtype=np.float32)
     start = -room.ctypes.data % (4 * LANES) // 4
     return room[start : start + size].reshape(shape)
+
+
+def padded(values: NDArray[Any]) -> NDArray[np.float32]:
+    """An aligned copy whose last axis is filled up to LANES with zeros."""
+    lanes = aligned((*values.shape[:-1], LANES))
+    lanes[..., : values.shape[-1]] = values
+    return lanes
 
 
 def _kind(array: Any) -> Any:
@@ -87,6 +96,17 @@ def zero(_: Any, array: Any) -> Any:
     return _kind(array)(array), lambda context, *_: ir.Constant(context.get_value_type(_kind(array)), None)
 
 
+@njit(inline="always")
+def add(array: Any, index: Any, value: Any) -> None:
+    put(array, index, get(array, index) + value)
+
+
+@njit(inline="always")
+def clear(array: Any, count: int) -> None:
+    for index in range(count):
+        put(array, index, 0)
+
+
 def _define(operation: Any, instruction: str) -> None:
     @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -102,6 +122,6 @@ def _define(operation: Any, instruction: str) -> None:
     overload(operation)(typer)
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul"}.items():
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), _instruction)
     _define(getattr(operator, "i" + _name), _instruction)

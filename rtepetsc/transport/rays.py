@@ -1,4 +1,4 @@
-"""Compiled steps along the rays through one row of cells, and their linearisation.
+"""Compiled steps along the rays through one row of cells.
 
 Lengths across are in cells, from the left side of the prism. A source at `alpha` sends rays that meet the top
 at `first + j`; where y / b = s, ray j is at alpha + (first + j - alpha) s. All planes share these positions and
@@ -7,7 +7,6 @@ differ only in path length, so the last axis of every array runs over planes ("l
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
 from ..experiment.geometry import Array
 
@@ -144,22 +143,6 @@ def sample(u: Array, x: Array, alphas: Array, firsts: Array, s: float) -> Array:
 
 
 @kernel
-def sampling(x: Array, alphas: Array, firsts: Array, s: float, rays: Array, factor: Array, targets: Array) -> Array:
-    """The table for `blend` that sets the `targets` (directions, points) to `sample` times a factor.
-
-    `rays` holds the flat index of each direction's first ray.
-    """
-    links = np.zeros((len(alphas), len(x), 5))
-    for d, alpha in enumerate(alphas):
-        for i in range(len(x)):
-            index = ray_index(x[i], alpha, firsts[d], s)
-            j, link = int(index), links[d, i]
-            link[0], link[1] = targets[d, i], rays[d] + j
-            link[3], link[4] = factor[d, i] * (1 - (index - j)), factor[d, i] * (index - j)
-    return links.reshape(-1, 5)
-
-
-@kernel
 def attenuate(u: Array, a: Array, length: Array) -> Array:
     """u exp(-a length / 2), in place, for u and length (directions, cells, lanes) and a (cells, lanes)."""
     flat = a.ravel()
@@ -168,65 +151,3 @@ def attenuate(u: Array, a: Array, length: Array) -> Array:
         for i in range(len(flat)):
             values[i] *= decay(flat[i] * path[i] / 2)
     return u
-
-
-@kernel
-def linearise(
-    u: Array, length: Array, a: Array, mu_s: Array, source: Array, alphas: Array, firsts: Array, s0: float, s1: float
-) -> tuple[Array, Array]:
-    """The derivatives of `advance` for one plane, as two tables with flat indices into u and source.
-
-    Their rows are (ray, source index, by u, by source[index], by source[index + 1]) and (ray, cell, by a).
-    """
-    n, widest = len(a), int(2 + (u.shape[1] + np.abs(alphas - firsts).max()) * (s1 - s0))
-    links, cuts = np.empty((u.size, 5)), np.empty((u.size * widest, 3))
-    linked, cut = 0, 0
-    for d, alpha in enumerate(alphas):
-        start, stop = live_rays(n, alpha, firsts[d], s0, s1)
-        for j in range(start, stop):
-            lo, hi, extent = segment(n, alpha, firsts[d] + j, s0, s1)
-            i0, i1 = cell_of(n, lo), cell_of(n, hi)
-            ray, first, depth, sigma = d * u.shape[1] + j, cut, 0.0, 0.0
-            for i in range(i0, max(i0, i1) + 1):
-                path = max(overlap(i, i0, i1, lo, hi), 0.0) / extent * length[d, j, 0]
-                depth, sigma = depth + path * a[i, 0], sigma + path * mu_s[i, 0]
-                cuts[cut, 0], cuts[cut, 1], cuts[cut, 2] = ray, i, path
-                cut += 1
-            i, f = between_centres(n, (lo + hi) / 2)
-            t = decay(depth / 2)
-            links[linked] = float(ray), float(d * n + i), t * t, t * sigma * (1 - f), t * sigma * f
-            linked += 1
-            change = -t * (t * u[d, j, 0] + sigma * ((1 - f) * source[d, i, 0] + f * source[d, i + 1, 0]) / 2)
-            for entry in range(first, cut):
-                cuts[entry, 2] *= change
-    return links[:linked].copy(), cuts[:cut].copy()
-
-
-@kernel
-def blend(links: Array, source: Array, target: Array) -> None:
-    """target[r] <- keep target[r] + left source[c] + right source[c + 1], for each row (r, c, keep, left, right)."""
-    for link in range(len(links)):
-        r, c = int(links[link, 0]), int(links[link, 1])
-        keep, left, right = links[link, 2], links[link, 3], links[link, 4]
-        line, one, other = target[r], source[c], source[c + 1]
-        for p in range(len(line)):
-            line[p] = keep * line[p] + left * one[p] + right * other[p]
-
-
-@kernel
-def blend_back(links: Array, source: Array, target: Array) -> None:
-    """The adjoint of `blend`, for flat vectors."""
-    for link in range(len(links)):
-        r, c = int(links[link, 0]), int(links[link, 1])
-        source[c] += links[link, 3] * target[r]
-        source[c + 1] += links[link, 4] * target[r]
-        target[r] *= links[link, 2]
-
-
-@kernel
-def inject(cuts: Array, lane_of: NDArray[np.int64], target: Array) -> None:
-    """target[r, lane_of[cell]] += value, for each row (r, cell, value) whose cell has a lane."""
-    for cut in range(len(cuts)):
-        lane = lane_of[int(cuts[cut, 1])]
-        if lane >= 0:
-            target[int(cuts[cut, 0]), lane] += cuts[cut, 2]

@@ -1,22 +1,11 @@
 """Where the planes of a fan are read: at detectors on their rims."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..experiment.fan import Fan
 from ..experiment.geometry import Array, Domain
-from .sweep import Step, Sweep
-
-
-class Taps(NamedTuple):
-    """On one level of a sweep, ln u at `x` cells from the left goes to `detectors` with `weights` (taps, planes)."""
-
-    x: Array
-    detectors: Array
-    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,26 +34,20 @@ class Rim:
         """The detectors (planes, detectors, dim), and which of them exist."""
         domain, ends = fan.grid.domain, fan.rows[:, None] / fan.cells[1]
         y = domain.y[0] + domain.depth * np.minimum(self.up, ends)
-        points = fan.points((self.across - 0.5) * domain.sides[0], y, fan.tilts[:, None])
-        return points, (self.up == 1) | (self.up < ends - 1e-9)
+        return fan.points((self.across - 0.5) * domain.sides[0], y, fan.tilts[:, None]), self.exists(fan)
 
-    def taps(self, fan: Fan, level: int) -> Taps:
-        """Between two levels, a side is read linearly."""
-        exists = self.up[:, None] * fan.cells[1] < fan.rows - 1e-6
-        side = (1 - abs(self.up[:, None] * fan.cells[1] - level)) * exists
-        weights = np.where(self.up[:, None] == 1, fan.rows == level, np.where(side > 1e-6, side, 0))
-        detectors = np.flatnonzero(weights.any(axis=1))
-        return Taps(self.across[detectors] * fan.cells[0], detectors, weights[detectors])
+    def exists(self, fan: Fan) -> Array:
+        return (self.up == 1) | (self.up < fan.rows[:, None] / fan.cells[1] - 1e-9)
 
-    def read(self, sweep: Sweep, mu_a: Array) -> Array:
-        """ln(u / u0), as (planes, sources, detectors), for mu_a (rows, cells, planes)."""
-        values = np.zeros((len(sweep.sources), len(self.up), len(sweep.fan.tilts)))
-        for _, taps, u in self.visits(sweep, mu_a):
-            values[:, taps.detectors] += taps.weights * np.log(u / sweep.medium.inflow)
-        return values.transpose(2, 0, 1)
+    def spots(self, fan: Fan) -> tuple[Array, Array, Array, Array]:
+        """The places, in x1 and y, at which any of the planes is read.
 
-    def visits(self, sweep: Sweep, mu_a: Array) -> Iterator[tuple[Step, Taps, Array]]:
-        """Each step of a sweep, with its level's taps and the radiance (sources, taps, planes) at them."""
-        for step in sweep.steps(mu_a):
-            taps = self.taps(sweep.fan, step.row)
-            yield step, taps, sweep.read(step, taps.x).clip(1e-30 * sweep.medium.inflow)
+        For each: its detector, its level, and 0 on a side or else the number of its level among the planes' ends,
+        counted from 1. Last, the spot of each (detector, plane).
+        """
+        (ends, end_of), top, count = np.unique(fan.rows, return_inverse=True), self.up == 1, len(self.up)
+        used = np.vstack([~top, *[top] * len(ends)])
+        end, detector = np.nonzero(used)
+        level = np.where(end, ends[end - 1], self.up[detector] * fan.cells[1])
+        numbers = used.cumsum().reshape(used.shape) - 1
+        return detector, level, end, numbers[top[:, None] * (end_of + 1), np.arange(count)[:, None]]

@@ -30,9 +30,14 @@ class Step(NamedTuple):
 
 
 class Sweep:
-    """The rays in some planes of a fan. The ranks of `comm` share out the directions."""
+    """The rays in some planes of a fan. The ranks of `comm` share out the directions.
 
-    def __init__(self, medium: Medium, fan: Fan, sources: Array, rule: Rule, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    Unless `carried`, the sources have no rays, and a step only tells the light that these would gather.
+    """
+
+    def __init__(
+        self, medium: Medium, fan: Fan, sources: Array, rule: Rule, comm: MPI.Comm = MPI.COMM_SELF, carried: bool = True
+    ) -> None:
         self.medium, self.fan, self.rule, self.comm = medium, fan, rule, comm
         self.n, self.rows = fan.cells[0], int(fan.rows.max())
         self.mu_s = fan.cell_means(medium.scattering.mu_s)
@@ -42,7 +47,7 @@ class Sweep:
         hx, *_, self.hy = fan.grid.spacing
         half_width, b = medium.domain.half_widths[0], medium.domain.y[1]
         self.heights = fan.grid.edges[-1] / b
-        self.alphas = (self.directions + half_width) / hx
+        self.alphas = (self.directions[: None if carried else self.split] + half_width) / hx
         reach = [self.alphas + (side - self.alphas) / s for side in (0, self.n) for s in (self.heights[0], 1)]
         self.firsts = np.floor(np.min(reach, axis=0)) - 2
         tops = self.firsts[:, None] + np.arange(int((np.max(reach, axis=0) - self.firsts).max(initial=0)) + 4)
@@ -78,9 +83,9 @@ class Sweep:
             series += centres
         return _apply(outer, series)
 
-    def steps(self, mu_a: Array) -> Iterator[Step]:
+    def steps(self, mu_a: Array, inflow: float | None = None) -> Iterator[Step]:
         """Marches through mu_a (rows, cells, planes). The last step holds the radiance on the top, and no more."""
-        u = np.full(self.length.shape, self.medium.inflow)
+        u = np.full(self.length.shape, inflow or self.medium.inflow)
         active = slice(self.split)
         for row in range(self.rows):
             a, (s0, s1) = mu_a[row] + self.mu_s[row], self.heights[row : row + 2]

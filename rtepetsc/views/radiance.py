@@ -8,7 +8,8 @@ from ..experiment.fan import Fan
 from ..experiment.geometry import Array, midpoints
 from ..experiment.medium import Medium
 from ..transport.exchange import from_rig, to_cells
-from ..transport.paper import ROUGH, Paper
+from ..transport.block import ROUGH
+from ..transport.paper import Paper
 from ..transport.radiance import coarsened
 from ..transport.sweep import Sweep
 from .view import View
@@ -27,9 +28,9 @@ def radiances(view: View, image: Array, factor: float) -> Iterator[tuple[float, 
     grid, comm = view.case.grid, view.comm
     model = view.term(grid, factor).model
     assert isinstance(model, Paper)
-    blocks = [_planes(model.medium, fan, mu_a, view.sources) for fan, mu_a in model.on_planes(image)]
+    blocks = [_planes(model.medium, fan, mu_a.astype(float), view.sources) for fan, mu_a in model.on_planes(image)]
     fan, first = Fan.through(view.seen(grid)), model.slabs.box[0].start
     for index, alpha in enumerate(view.sources):
         planes = [plane for block in blocks for plane in block[index] if grid.domain.dim == 3 or comm.rank == 0]
-        w = to_cells(fan, dict(enumerate(planes, first)), comm)
+        w = to_cells(fan, dict(enumerate(planes[model.order], first)), comm)
         yield float(alpha), np.exp(from_rig(w, fan.grid, view.pose, grid, comm))
