@@ -68,7 +68,7 @@ def _rigs(case: Case, data: Measured | None) -> list[_Rig]:
         panels = [planned_panel(case, turn) for turn in case.instrument.turns]
     for each in [] if data is None else listed(case, data):
         if isinstance(each, Data):
-            tables.append((each.turn, each.sources, each.radiance.size))
+            tables.append((each.turn, each.sources, len(each.points) * len(each.sources)))
         else:
             panels.append(panel_of(case, each))
     rigs = []

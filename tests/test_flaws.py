@@ -208,8 +208,8 @@ def screened(data, truth):
     """The readings, their flaws by kind, and their errors in ln u in the order of the data."""
     readings = Readings(case_in(data.points.shape[1]), data)
     order = np.argsort(np.lexsort(data.points.T[::-1]))
-    blank = np.log(40_000) if data.reference is None else readings.log_reference
-    errors = (readings.log_radiance - blank)[order] - truth[:, np.isin(ALPHA, readings.sources)]
+    blank = np.log(40_000) if data.reference is None else 0
+    errors = (readings.own.value - blank)[order] - truth[:, np.isin(ALPHA, readings.sources)]
     return readings, {flaw["kind"]: flaw for flaw in readings.report["flaws"]}, errors
 
 
@@ -218,10 +218,10 @@ def screened(data, truth):
 @pytest.mark.parametrize("reference", [True, False])
 def test_clean_tables_are_not_touched(dim, noise, reference):
     data, truth = table(dim, noise=noise)
-    readings, flaws, _ = screened(data if reference else replace(data, reference=None), truth)
-    assert not flaws and readings.power == 0 and not readings.starved.any()
-    np.testing.assert_array_equal(readings.log_radiance, readings.recorded[2])
-    assert np.median(readings.variance) ** 0.5 == pytest.approx(noise * (1 + reference) ** 0.5, rel=0.25, abs=1e-9)
+    readings, flaws, errors = screened(data if reference else replace(data, reference=None), truth)
+    assert not flaws and readings.power == 0 and not readings.own.starved.any()
+    assert errors + truth == pytest.approx(np.log(data.radiance / (data.reference if reference else 40_000)), abs=1e-12)
+    assert np.median(readings.own.variance) ** 0.5 == pytest.approx(noise * (1 + reference) ** 0.5, rel=0.25, abs=1e-9)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -237,8 +237,8 @@ def test_every_flaw_of_a_table_is_named(dim):
     assert flaws["dead detectors"]["where"] == [data.points[top[11]].tolist()]
     assert flaws["failed shots"]["where"] == [[ALPHA[6]]]
     assert flaws["hot readings"]["count"] <= hot.sum() and (abs(errors) > 0.02).sum() <= 0.2 * hot.sum()
-    assert not readings.covered(data.points[top[[5, 11]]]).any()
-    assert np.isfinite(readings.interpolate(readings.log_radiance, data.points)).all()
+    assert np.isinf(readings.at(data.points[top[[5, 11]]]).variance).all()
+    assert abs(readings.at(data.points[top[[5, 11]]]).value - np.delete(truth[top[[5, 11]]], 6, 1)).mean() < 0.1
 
 
 def test_a_reference_at_another_dose_is_scaled():
@@ -251,7 +251,7 @@ def test_a_reference_at_another_dose_is_scaled():
 def test_zeros_of_a_table_are_bounds_with_little_weight():
     data, truth = table(2, value=40)
     readings, flaws, errors = screened(data, truth)
-    assert list(flaws) == ["starved readings"] and readings.starved.sum() == (data.radiance == 0).sum() > 20
-    assert np.exp(readings.log_radiance[readings.starved]) == pytest.approx(0.5)
+    assert list(flaws) == ["starved readings"] and readings.own.starved.sum() == (data.radiance == 0).sum() > 20
     order = np.argsort(np.lexsort(data.points.T[::-1]))
-    assert abs(errors / np.sqrt(readings.variance[order]))[data.radiance > 0].max() < 5
+    assert (np.exp(readings.own.value[order]) * data.reference)[data.radiance == 0] == pytest.approx(0.5)
+    assert abs(errors / np.sqrt(readings.own.variance[order]))[data.radiance > 0].max() < 5

@@ -35,7 +35,7 @@ def read(data, dim=None):
 
 def error(data, at, field=smooth):
     readings = read(data)
-    return abs(readings.interpolate(readings.log_radiance, at) - field(at)).max()
+    return abs(readings.at(at).value - field(at)).max()
 
 
 def with_holes(data, share, seed):
@@ -63,8 +63,7 @@ def test_report_counts_what_is_left_out():
         "non_positive_readings": 2, "bottom_detectors": 1, "repeated_detectors": 1, "reference": True,
         "missing_reference_readings": 3, "used_readings": 141, "repeated_readings": 6, "noise_law": None,
     }  # fmt: skip
-    np.testing.assert_allclose(readings.log_reference, readings.log_radiance)
-    assert readings.gap(points[[2, 3]]) == pytest.approx([0, 0.125])
+    assert np.nanmax(abs(readings.own.value)) == 0 and np.isfinite(readings.own.value).sum() == 141
 
 
 @pytest.mark.parametrize(
@@ -74,9 +73,9 @@ def test_order_does_not_matter_and_readings_are_kept(points):
     data, random = with_holes(measured(points), 0.05, 1), np.random.default_rng(2)
     rows, columns = random.permutation(len(points)), random.permutation(len(SOURCES))
     first, second = read(data), read(Data(points[rows], SOURCES[columns], data.radiance[rows][:, columns]))
-    for name in ("points", "sources", "log_radiance"):
-        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
-    found, live = first.interpolate(first.log_radiance, points), ~np.isnan(data.radiance)
+    for one, other in zip(*((each.points, each.sources, *each.own) for each in (first, second)), strict=True):
+        np.testing.assert_array_equal(one, other)
+    found, live = first.at(points).value, ~np.isnan(data.radiance)
     assert np.isfinite(found).all()
     assert (found[live] == np.log(data.radiance[live])).all()
 
@@ -154,8 +153,8 @@ def test_absent_faces_and_flawed_readings_are_not_covered(dim):
     readings = read(replace(data, sources=SOURCES / 2 + 0.2))
     wanted = np.repeat(((at[:, -1] == 2) & (at[:, 0] < 0.32))[:, None], len(SOURCES), axis=1)
     wanted[(at == data.points[3]).all(axis=1), 2] = False
-    np.testing.assert_array_equal(readings.covered(at), wanted)
-    assert np.isfinite(readings.interpolate(readings.log_radiance, at)).all()
+    np.testing.assert_array_equal(np.isfinite(readings.at(at).variance), wanted)
+    assert np.isfinite(readings.at(at).value).all()
 
 
 POINTS = detectors(8, 8)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from rtepetsc import Ball, Bump, Case, Data, Domain, InputError, Noise, Scattering, Sources, simulate
 from rtepetsc.experiment.fan import Fan
 from rtepetsc.experiment.medium import Medium
-from rtepetsc.transport.paper import ROUGH
+from rtepetsc.transport.block import Setting, predicted, swept
 from rtepetsc.transport.rim import Rim
-from rtepetsc.transport.sweep import Sweep
 from rtepetsc.views.tables import TableView, turned
 
 
@@ -79,13 +79,33 @@ def test_a_normalised_kernel_conserves_a_uniform_field():
 
 
 def test_one_sweep_is_second_order():
-    case, errors, sizes = Case(cells=(8, 8)), [], np.array([32, 64, 128, 512])
-    for n in sizes:
-        fan = Fan.through(replace(case, cells=(n, n)).grid)
-        sweep = Sweep(medium_of(case), fan, np.linspace(-0.5, 0.5, 5), medium_of(case).directions(48))
-        errors.append(Rim(np.linspace(0, 1, 17), np.ones(17)).read(sweep, fan.cell_means(Bump((0.1, 1.5), 0.4, 3.0))))
-    errors = [np.sqrt(np.mean((values - errors[-1]) ** 2)) for values in errors[:-1]]
-    assert -np.polyfit(np.log(sizes[:-1]), np.log(errors), 1)[0] > 1.85
+    case, bump = Case(cells=(32, 32)), Bump((0.1, 1.5), 0.4, 3.0)
+    setting = Setting(medium_of(case), Rim(np.linspace(0, 1, 17), np.ones(17)), np.linspace(-0.5, 0.5, 5), slice(5), 32)
+    fans = [Fan.through(replace(case, cells=(n, n)).grid) for n in (64, 128, 256)]
+    coarse, middle, fine = (swept(setting, fan, fan.cell_means(bump), 1) for fan in fans)
+    assert np.log2(np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)) > 1.85
+
+
+@pytest.mark.parametrize(("dim", "d", "normalize"), [(2, 0.5, False), (2, 1.3, True), (3, 0.8, True)])
+def test_the_fits_model_agrees_with_the_simulation(dim, d, normalize):
+    """On the top and sides, on short planes too, and in 2-D between the levels of the sweep."""
+    scattering, bump = (
+        Scattering(lambda x: 3 + x[..., 0], normalize=normalize),
+        Bump((0.1, *[0.2] * (dim - 2), 1.5), 0.4, 3.0),
+    )
+    cells = (8, 7) if dim == 2 else (8, 4, 8)
+    case = Case(
+        cells=cells, domain=Domain(dim), sources=Sources(d, 5, strength=1.0), scattering=scattering, absorption=bump
+    )
+    data, fan = simulate(case), Fan.through(case.grid)
+    rim = Rim.at(case.domain, data.points) if dim == 2 else Rim.of_nodes(8, 8)
+    fan = fan.recut(64, 8) if dim == 3 else Fan.through(replace(case, cells=(64, 64)).grid)
+    found = predicted(Setting(medium_of(case), rim, data.sources, slice(5), 64), fan, fan.cell_means(bump))
+    points, exists = rim.points(fan)
+    distance, row = KDTree(data.points).query(points[exists])
+    on_nodes = distance < 1e-9
+    errors = found.swapaxes(1, 2)[exists][on_nodes] - np.log(data.radiance[row[on_nodes]])
+    assert on_nodes.sum() >= len(data.points) / 4 and np.sqrt(np.mean(errors**2)) < 1.5e-3
 
 
 def test_a_tilted_plane_of_the_prism_is_a_2d_problem():
@@ -110,12 +130,13 @@ def test_the_tangent_passes_the_taylor_test_and_the_adjoint_is_its_transpose(cel
     case = Case(cells=cells, domain=Domain(len(cells)), sources=Sources(d, 6), scattering=scattering)
     points, random = turned(case, turn)[1].grid.detectors(), np.random.default_rng(1)
     data = Data(points, case.sources.positions, np.exp(points[:, :1] + case.sources.positions), turn=turn)
-    rays, model = TableView(case, data, "", MPI.COMM_SELF).term(case.grid)
+    view = TableView(case, data, "", MPI.COMM_SELF)
+    (rays, model), other = view.term(case.grid), view.term(case.grid).model
     image, change = 4 * random.random((2, *cells[1:], cells[0]), dtype=np.float32)
 
     def rough(image):
-        parts = [(model._sweep(fan, 1, ROUGH), model._spread(mu_a)) for fan, mu_a in model.on_planes(image)]
-        return np.concatenate([model.rim.read(*part) for part in parts])
+        blocks = zip(other.derivatives, other.on_planes(image), strict=True)
+        return np.concatenate([derivative.linearise(mu_a) for derivative, (_, mu_a) in blocks])[other.order]
 
     model.linearise(image)
     slope = model.tangent(change)

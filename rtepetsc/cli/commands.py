@@ -33,9 +33,11 @@ def run(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
+    from ..io.data.data_file import open_data
+
     with agreed(comm):
         case = api.load_case(args.case, absorption=False)
-        views = [api.load_data(path, **_companions(args, view)) for view, path in enumerate(args.data)]
+        views = [open_data(path, **_companions(args, view)) for view, path in enumerate(args.data)]
     data: Any = views if len(views) > 1 else views[0]
     return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options), data)
 

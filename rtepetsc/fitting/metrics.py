@@ -114,33 +114,35 @@ class Sketch:
 
     def __call__(self, values: Array) -> Array:
         flat = np.ascontiguousarray(values).reshape(len(values), self._basis.shape[2])
-        parts = self._joined(_components(self._basis, flat)) * self._kept
-        return _less(self._basis, parts, flat).reshape(values.shape) / (2 * self.ridge)
+        result = np.empty_like(flat)
+        for basis, kept, plane, out in zip(self._basis, self._kept, flat, result, strict=True):  # each stays in cache
+            _less(basis, self._joined(_components(basis, plane)) * kept, plane, out)
+        return result.reshape(values.shape) / (2 * self.ridge)
 
 
 @njit(cache=True, fastmath=True)
 def _components(basis: Array, values: Array) -> Array:
     """The sums here and in `_less` are in double precision, since nearly all of the leading components cancel."""
-    parts = np.empty(basis.shape[:2])
-    for row, k in np.ndindex(parts.shape):
+    parts, wide = np.empty(len(basis)), values.astype(np.float64)
+    for k in range(len(basis)):
         total = np.float64(0)
-        for i in range(basis.shape[2]):
-            total += np.float64(basis[row, k, i]) * np.float64(values[row, i])
-        parts[row, k] = total
+        for i in range(len(values)):
+            total += np.float64(basis[k, i]) * wide[i]
+        parts[k] = total
     return parts
 
 
 @njit(cache=True, fastmath=True)
-def _less(basis: Array, parts: Array, values: Array) -> Array:
-    result = np.empty_like(values)
-    for row in range(len(values)):
-        rest = values[row].astype(np.float64)
-        for k in range(basis.shape[1]):
-            part = parts[row, k]
-            for i in range(basis.shape[2]):
-                rest[i] -= part * basis[row, k, i]
-        result[row] = rest
-    return result
+def _less(basis: Array, parts: Array, values: Array, out: Array) -> None:
+    """Four vectors at a time, to save on stores."""
+    rest, whole = values.astype(np.float64), len(basis) // 4 * 4
+    for k in range(0, whole, 4):
+        (p0, p1, p2, p3), b0, b1, b2, b3 = parts[k : k + 4], basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        for i in range(len(values)):
+            rest[i] -= p0 * b0[i] + p1 * b1[i] + p2 * b2[i] + p3 * b3[i]
+    for k in range(whole, len(basis)):
+        rest -= parts[k] * basis[k]
+    out[:] = rest
 
 
 def largest(product: Callable[[Array], Array], slabs: Slabs) -> float:

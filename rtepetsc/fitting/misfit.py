@@ -1,6 +1,7 @@
 """How much each reading counts. Residuals are in ln u, prediction less reading, as (rows, shots, columns)."""
 
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..experiment.geometry import Array
 from ..measurement.rays import Rays
-from ..numerics.slabs import Slabs, Window
+from ..numerics.slabs import Slabs
 
 FOLDS = 8
 """One reading in so many is held out of the fit, to measure the model's error honestly."""
@@ -127,9 +128,4 @@ class Misfit:
 
 def _over_shots(slabs: Slabs, values: Array) -> Array:
     """The running mean over NEAR shots."""
-    if slabs.axis == 0:
-        return uniform_filter1d(values, NEAR, axis=1)
-    window = Window(slabs, slabs.part.start - NEAR // 2, slabs.part.stop + NEAR // 2)
-    return uniform_filter1d(window.fetch(values), NEAR, axis=1)[:, slabs.part.start - window.start :][
-        :, : slabs.local[1]
-    ]
+    return slabs.filtered(partial(uniform_filter1d, size=NEAR, axis=1), values, NEAR // 2 * slabs.axis)

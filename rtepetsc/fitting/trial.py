@@ -49,7 +49,7 @@ def _step(look: Look, image: Array, scattering: bool) -> tuple[Array, float]:
         cost, gradient = 0.0, np.zeros(len(x))
         for (rays, model), residual, shape, weight in parts:
             residual = residual + model.tangent(change) + np.float32(x[-1] * unit) * shape
-            cost += rays.slabs.total(weight * residual**2) / 2
+            cost += rays.slabs.total(weight * residual.astype(float) ** 2) / 2
             gradient[:-1] += np.concatenate(slabs.comm.allgather(model.adjoint(weight * residual))).ravel() / depth
             gradient[-1] += unit * rays.slabs.total(weight * residual * shape)
         return cost, gradient

@@ -4,7 +4,7 @@ Plain total variation falls when an absorber is spread thinly along the rays, wh
 and mass cost more where the image is faint. Sizes are in cells of the case's grid, or of a coarser round's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 
 from ..experiment.fields import cell_means
 from ..experiment.geometry import Array
-from ..numerics.slabs import Slabs, Window
+from ..numerics.slabs import Slabs
 from ..transport.exchange import regridded
 from ..transport.model import image_slabs
 from .evidence import Look
@@ -54,11 +54,6 @@ def peak_of(image: Array, slabs: Slabs) -> float:
     """The typical value where an image is large."""
     size = abs(image)
     return float(np.sqrt(slabs.total(size * size * size) / max(slabs.total(size), 1e-300)))
-
-
-def _filtered(method: Callable[[Array], Array], image: Array, slabs: Slabs, reach: int) -> Array:
-    window = Window(slabs, slabs.part.start - reach, slabs.part.stop + reach)
-    return method(window.fetch(image))[slabs.part.start - window.start :][: len(image)]
 
 
 def _chance_pull(operators: Sequence[Operator]) -> Array:
@@ -142,15 +137,15 @@ class Weights:
         widths = max(BLUR * self._size / self._cell, 1) / self._spacing
         if not plan.levels:
             blur = partial(gaussian_filter, sigma=widths, truncate=3)
-            level = _filtered(blur, size, slabs, int(3 * widths[0] + 0.5)).clip(max=BRIGHT)
+            level = slabs.filtered(blur, size, int(3 * widths[0] + 0.5)).clip(max=BRIGHT)
             edges *= (f32(EDGES[0]) / (level + f32(EDGES[1]))) ** f32(EDGES[2])
         if not plan.levels and plan.bounds[0] == 0:
             # In noisy data, which fix the depth weakly, mass would go wherever the least of it explains them.
             mass += f32(plan.rule.mass * self._clean * self._force * self._cell / self._size) / (level + f32(DIM))
             reach = np.rint(widths).astype(int).clip(1)
-            near = _filtered(partial(maximum_filter, size=2 * reach + 1), size, slabs, reach[0])
+            near = slabs.filtered(partial(maximum_filter, size=2 * reach + 1), size, reach[0])
             if slabs.total(size):
-                pull = np.sqrt(_filtered(blur, _chance_pull(operators), slabs, int(3 * widths[0] + 0.5)))
+                pull = np.sqrt(slabs.filtered(blur, _chance_pull(operators), int(3 * widths[0] + 0.5)))
                 gate = f32(SIGNIFICANT) * pull * np.exp(-((near / f32(EMPTY)) ** 2).clip(max=30))
                 mass, mobility = mass + gate, 1 / (1 + gate / f32(self._force))
         differences = Differences(slabs, 1 / self._spacing)

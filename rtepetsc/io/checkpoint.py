@@ -21,19 +21,12 @@ from ..experiment.case import Case
 from ..experiment.fields import evaluate
 from ..experiment.geometry import Array, Grid, lattice
 from ..experiment.quadrature import trapezoid
-from ..measurement.rays import Fingerprint
+from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
 from .results.folders import sync, write_text
 
 FORMAT_VERSION = 2
 INDEX = "checkpoint.json"
-
-
-def digest(values: Array) -> dict[str, Any]:
-    """A few sums that tell arrays apart, yet agree for arrays that differ by rounding."""
-    flat = np.nan_to_num(values, nan=-1.0).ravel()
-    phase = np.arange(flat.size) * 0.6180339887498949 % 1 * 2 * np.pi
-    return {"shape": list(values.shape), "sums": [float(flat @ (2 + np.sin(k * phase))) for k in (1, 2, 3)]}
 
 
 def identity(case: Case, views: Sequence[Fingerprint]) -> dict[str, Any]:
@@ -48,10 +41,10 @@ def identity(case: Case, views: Sequence[Fingerprint]) -> dict[str, Any]:
         "scattering.model": None if scattering.model == "paper" else scattering.model,
         "instrument.saturation": case.instrument.saturation,
     }
-    for number, (_, arrays, rounding) in enumerate(views, 1):
-        for name, values in arrays.items():
+    for number, (_, digests, rounding) in enumerate(views, 1):
+        for name, sums in digests.items():
             key = name if number == 1 else f"{name} of view {number}"
-            named[key] = None if values is None else digest(values) | {"rounding": rounding}
+            named[key] = None if sums is None else sums | {"rounding": rounding}
     for name, value in case.solver.given().items():
         if name not in ("max_iterations", "diagnostics"):
             named[f"solver.{name}"] = digest(evaluate(value, x)) if callable(value) else np.array(value).tolist()

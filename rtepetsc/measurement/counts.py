@@ -17,10 +17,8 @@ from .noise_law import fixed_pattern
 from .rays import Rays
 from .robust import median
 from .scan import Scan, Stack
-from .sheet import Sheet, path_lengths
+from .sheet import Sheet, path_lengths, with_halo
 
-HALO = 4
-"""The rows on each side of its own that a rank reads, for two rounds of comparisons with two neighbours."""
 QUIETEST = 1e-4
 """No reading counts as less noisy than this, so that exact data have finite weights."""
 SCATTERED = 0.05
@@ -91,9 +89,8 @@ class _Pixels:
 def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> tuple[Sheet, Array | None]:
     """This rank's sheet and, given a flat and a reference, ln(reference / flat). Does not communicate."""
     comm, solid = slabs.comm, panel.dim == 3
-    part = slabs.part if solid else slice(0, 1)
-    halo = HALO if part.start < part.stop else 0
-    rows = slice(max(part.start - halo, 0), min(part.stop + halo, panel.rows))
+    numbers, own = with_halo(slabs.part if solid else slice(0, 1), panel.rows)
+    rows = slice(int(numbers[0]), int(numbers[-1]) + 1) if len(numbers) else slice(0, 0)
 
     def read(stack: Stack, each: bool = True, limit: float = np.inf) -> Array:
         """(rows, shots or 1, columns), with infinity from the limit up."""
@@ -125,13 +122,13 @@ def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> t
     layout: dict[str, Any] = {
         "along": np.append(0.0, np.cumsum(np.maximum(lengths / (lengths.mean() or 1.0), 1e-3))),
         "paths": paths,
-        "numbers": np.arange(rows.start, rows.stop),
+        "numbers": numbers,
         "height": panel.rows,
         "air": air,
         "slack": abs(air) / 2 + SCATTERED * (case.scattering.model == "physical" and not case.scattering.absent),
         "drift_axis": 0 if leaning.argmax() else 2,
-        "own": slice(part.start - rows.start, part.stop - rows.start),
-        "join": (lambda values: np.concatenate(comm.allgather(values))) if solid else np.asarray,
+        "own": own,
+        "comm": comm if solid else MPI.COMM_SELF,
     }
     if scan.frames is None:
         assert scan.sinogram is not None

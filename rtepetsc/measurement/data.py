@@ -1,5 +1,6 @@
 """Boundary measurements."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,14 +9,21 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, require
 from ..experiment.geometry import Array
 from ..runtime.memory import room
-from .positions import NEGLIGIBLE, Indices, aligned, clusters, levels
-
-__all__ = ["Data", "Indices", "check_size", "counted", "levels", "place", "tabulated"]
+from .positions import Indices
+from .repeats import Merged, Repeats, alike, averaged
 
 BYTES_PER_READING = 48
 """Six arrays of the table's size exist while it is sorted. `estimate` tells what a whole job takes."""
-UNLIKE = 0.5
-"""Repeats that mostly lie further than this share from their mean, two of them a factor of 3 apart, are not repeats."""
+
+
+class Stored(ABC):
+    """A table of a Data that is not in memory. The commands open 3-D tables so, and each rank reads its share."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def __getitem__(self, rows: Indices) -> Array:
+        """The rows with these numbers, which ascend."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +56,7 @@ class Data:
         require(turn.size == 1 and np.isfinite(turn).all(), f"turn must be one number, in degrees, not {self.turn}")
         object.__setattr__(self, "turn", turn.item())
         object.__setattr__(self, "repeats", 0)
-        check_size("radiance", len(points) * sources.size)
+        check_size("radiance", len(points) * (1 if isinstance(self.radiance, Stored) else sources.size))
         for name in ("radiance",) if self.reference is None else ("radiance", "reference"):
             object.__setattr__(self, name, _table(name, getattr(self, name), (len(points), sources.size)))
 
@@ -57,27 +65,21 @@ class Data:
 
         Positions are one if they lie within the tolerance, or differ only by slight noise in their log.
         """
-        widest = NEGLIGIBLE * np.ptp(self.points, axis=0).max()
-        points, rows = clusters(aligned(self.points, tolerance, widest), tolerance)
-        sources, columns = clusters(self.sources[:, None], tolerance, widest)
-        slots = (rows[:, None] * len(sources) + columns).ravel()
-        tables = [table.ravel() for table in (self.radiance, self.reference) if table is not None]
-        merged = tabulated(points, sources.ravel(), slots, tables, self.turn)
-        return counted(merged, self.repeats + merged.repeats)
+        merged, tables = Merged(self.points, self.sources, tolerance), (self.radiance, self.reference)
+        parts = [merged.read(table, np.arange(len(merged.points))) for table in tables if table is not None]
+        data = _of(merged.points, merged.sources, parts, self.turn)
+        return counted(data, self.repeats + data.repeats)
 
 
 def tabulated(points: Array, sources: Array, slots: Indices, readings: list[Array], turn: float) -> Data:
     """Data from the radiance[ and the reference] at flat indices of the table. Those that share one are averaged."""
-    shape, tables = (len(points), len(sources)), []
-    check_size(f"the table of {shape[0]:,} detectors x {shape[1]:,} sources", shape[0] * shape[1])
-    for values in readings:
-        live = ~np.isnan(values)
-        counts, total = (np.bincount(slots[live], part, shape[0] * shape[1]) for part in (None, values[live]))
-        tables.append(np.where(counts > 0, total / counts.clip(1), np.nan).reshape(shape))
-        again = live & (counts[slots] > 1)
-        _check_repeats(points, sources, slots[again], values[again], tables[-1].flat[slots[again]])
-    data = Data(points, sources, tables[0], tables[1] if len(tables) > 1 else None, turn)
-    return counted(data, int((~np.isnan(readings[0])).sum() - (~np.isnan(tables[0])).sum()))
+    check_size(f"the table of {len(points):,} detectors x {len(sources):,} sources", len(points) * len(sources))
+    return _of(points, sources, [averaged(points, sources, slots, values) for values in readings], turn)
+
+
+def _of(points: Array, sources: Array, parts: list[tuple[Array, Repeats]], turn: float) -> Data:
+    counts = [alike([repeats]) for _, repeats in parts]
+    return counted(Data(points, sources, parts[0][0], parts[1][0] if parts[1:] else None, turn), counts[0])
 
 
 def counted(data: Data, repeats: int) -> Data:
@@ -96,11 +98,6 @@ def check_size(name: str, count: int) -> None:
     )
 
 
-def place(point: Array) -> str:
-    """A point, as messages show it."""
-    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
-
-
 def _real(name: str, values: ArrayLike) -> Array:
     try:
         array = np.asanyarray(values)
@@ -110,24 +107,17 @@ def _real(name: str, values: ArrayLike) -> Array:
     return np.ascontiguousarray(np.ma.filled(array.astype(float, copy=False), np.nan))
 
 
-def _table(name: str, values: ArrayLike, shape: tuple[int, int]) -> Array:
-    table = _real(name, values)
+def _table(name: str, values: ArrayLike | Stored, shape: tuple[int, int]) -> Array | Stored:
+    table = values if isinstance(values, Stored) else _real(name, values)
     hint = "; transpose it" if table.shape == shape[::-1] else ""
     require(table.shape == shape, f"{name} has shape {table.shape}, but points x sources is {shape}{hint}")
+    return table if isinstance(table, Stored) else finite(name, table)
+
+
+def finite(name: str, table: Array) -> Array:
     require(not np.isinf(table).any(), f"{name} holds infinity; mark a missing or saturated reading with NaN")
     return table
 
 
 def _turned(points: Array) -> str:
     return "; transpose it" if points.ndim == 2 and len(points) in (2, 3) else ""
-
-
-def _check_repeats(points: Array, sources: Array, slots: Indices, values: Array, means: Array) -> None:
-    far = abs(values - means) > UNLIKE * abs(means)
-    if far.sum() > len(far) / 2:
-        row, column = divmod(slots[far][0], len(sources))
-        listed = " and ".join(f"{value:g}" for value in values[slots == slots[far][0]][:2])
-        raise InputError(
-            f"most repeats give different readings, by more than noise explains, such as {listed} for the detector at "
-            f"{place(points[row])} and the source at {sources[column]:g}; are two measurements in one table?"
-        )

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from ..experiment.geometry import Array, Domain
 from ..experiment.shapes import Mask
-from .data import Indices, levels
-from .interpolation import Lattice, Scatter, filled
+from .interpolation import Lattice, Scatter
+from .positions import Indices, levels
 
 NEAR = 1.05
 """A point counts as measured up to so many spacings from a detector, along each axis: one, and rounding."""
@@ -39,9 +39,9 @@ class Face:
         """The distance, within the face, from each point to its nearest detector."""
         return self._tree.query(points[:, self._axes])[0]
 
-    def serves(self, values: Array) -> bool:
-        """Whether enough of its own detectors have values to interpolate between."""
-        return bool(np.isfinite(values[self.own]).any(axis=1).sum() > len(self._axes))
+    def serves(self, alive: Mask) -> bool:
+        """Whether enough of its own detectors are alive to interpolate between."""
+        return bool(alive[self.own].sum() > len(self._axes))
 
     def nearest(self, points: Array) -> tuple[Indices, Mask]:
         """The nearest detector to each point, and whether it is as near as detectors are to each other there."""
@@ -50,14 +50,13 @@ class Face:
         spacing = np.maximum(apart[:, 0], np.median(apart[:, -1]))
         return self.rows[index], distance <= NEAR * np.sqrt(len(self._axes)) * spacing[index]
 
-    def interpolate(self, values: Array, sources: Array, points: Array) -> Array:
-        """Values at the points, from those of all detectors. A source that is mostly missing follows the others."""
+    def interpolate(self, values: Array, points: Array) -> tuple[Array, Mask]:
+        """Values at the points, from those of all detectors, and which sources the face mostly misses."""
         rows, layout = self._layout
-        values = values[rows]
-        sparse = np.isnan(values).mean(axis=0) > 0.5
-        if sparse.any():
-            values[:, sparse] = filled(values, {1: sources})[:, sparse]
-        return layout(values, np.clip(points[:, self._axes], *self._spans.T))
+        there, result = np.isfinite(values[rows]).sum(axis=0), np.full((len(points), values.shape[1]), np.nan)
+        if there.any():
+            result[:, there > 0] = layout(values[rows][:, there > 0], np.clip(points[:, self._axes], *self._spans.T))
+        return result, there < len(rows) / 2
 
     def sheet(self, chosen: Mask) -> Indices:
         """The chosen detectors in rows, with -1 for a hole. Shadows move along the rows as the source moves."""

@@ -6,7 +6,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from ..experiment.geometry import Array, lattice
 from ..experiment.shapes import Mask
-from .data import Indices, levels
+from .positions import Indices, levels
 
 REACH = 0.2
 """Extrapolation goes this share of a face's width past the last detector, and is constant beyond."""

@@ -83,3 +83,8 @@ def _quantile(places: Array, index: Indices, share: float) -> Array:
     rank = np.cumsum(counts) - counts + share * (counts - 1)
     ordered = np.column_stack([column[np.lexsort([column, index])] for column in places.T])
     return (ordered[np.floor(rank).astype(int)] + ordered[np.ceil(rank).astype(int)]) / 2
+
+
+def place(point: Array) -> str:
+    """A point, as messages show it."""
+    return "(" + ", ".join(f"{x:g}" for x in point) + ")"

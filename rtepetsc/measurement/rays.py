@@ -2,20 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..experiment.geometry import Array
 from ..numerics.slabs import Slabs
-
-
-class Fingerprint(NamedTuple):
-    """Where one view's sources are, and named arrays that tell its readings from others, to a relative `rounding`."""
-
-    alpha: Array
-    arrays: dict[str, Array | None]
-    rounding: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,213 +1,101 @@
-"""Data checked against a case, in the form that the solver uses. Plain arrays, with no MPI."""
+"""A boundary table without its flaws, in the form that the solver uses.
 
-from dataclasses import asdict, replace
-from functools import cached_property
-from typing import Any
+In 3-D no rank holds all of it. Flaws show between neighbours, so ranks look for them in runs of detectors. Values are
+interpolated across whole faces, so ranks then keep runs of sources.
+"""
+
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+from mpi4py import MPI
 
-from ..errors import InputError, require
 from ..experiment.case import Case
-from ..experiment.geometry import Array, Domain
-from ..experiment.settings import Settings
+from ..experiment.geometry import Array
 from ..experiment.shapes import Mask
-from .data import Data, Indices, place
-from .faces import Face, face_distances
+from ..numerics.slabs import Slabs
+from .data import Data
 from .flaws import screen
 from .interpolation import filled
-from .noise_levels import gain_noise, white_noise
+from .noise_levels import SAMPLE, gain_noise, white_noise
+from .surface import Surface
+from .survey import Survey, logarithm
 from .tables import Layout
 
-SNAP = 1e-3
-"""How far a detector may lie off its face, or a source past its line, relative to their size."""
-SAME = 1e-6
-"""Positions that differ by less than this, relative to the domain's size, are one position."""
+
+class Values(NamedTuple):
+    """(points, sources): ln u less ln of the reference, if there is one, and less each shot's power; its variance,
+    which is infinite where nothing was measured; and whether it is `starved`, and so only an upper bound."""
+
+    value: Array
+    variance: Array
+    starved: Mask
 
 
 class Readings:
-    """ln u (P x S), less each shot's power, at the detectors `points` on the top and sides, for the sorted `sources`.
+    """The readings at the detectors `points` on the top and sides, for the sorted `sources`. All is collective.
 
-    NaN marks a reading that is missing or flawed, and a `starved` one is only an upper bound. `variance` (P x S) is
-    that of ln u less ln of the reference. `white` is the typical noise of a reading, `gain` the size of the detectors'
-    unknown offsets, and `power` that of the shots'. `recorded` holds the points, the sources, ln u and ln of the
-    reference before any flaw was looked for. `report` counts and lists what was left out.
+    `own` has this rank's sources, and NaN for a reading that is missing or flawed. `white` is the typical noise of a
+    reading, `gain` the size of the detectors' unknown offsets, and `power` that of the shots'. `report` counts and
+    lists what was left out.
     """
 
-    def __init__(self, case: Case, data: Data) -> None:
-        self._domain = domain = case.domain
-        self._tolerance = SAME * _size(domain)
-        kept = _on_top_and_sides(domain, data)
-        unique = kept.distinct(self._tolerance)
-        usable = _usable("radiance", unique.radiance)
-        self.recorded = _recorded(unique, usable.any(axis=1), usable.any(axis=0))
-        _check_sources(self.recorded[1], case.sources.half_length)
-        present = _part(unique, *((~np.isnan(unique.radiance)).any(axis=axis) for axis in (1, 0)))
-        for name in ("radiance",) if present.reference is None else ("radiance", "reference"):
-            _check_filled(name, getattr(present, name))
-        self._faces = [Face(domain, index, present.points, self._tolerance) for index in range(2 * domain.dim - 1)]
-        layout = Layout(present, self._faces)
-        found = screen(layout.sheet(case))
+    def __init__(self, case: Case, data: Data, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        self.comm = comm = comm if case.domain.dim == 3 else MPI.COMM_SELF
+        self.survey = survey = Survey(case, data, comm)
+        self.points, self.relative, given = survey.points, data.reference is not None, case.solver
+        self._surface = Surface(case.domain, self.points, survey.tolerance)
+        layout = Layout(self.points, survey.sources, self._surface.faces, comm)
+        tables = survey.read(layout.held)
+        found = screen(layout.sheet(case, *tables))
         live = np.isfinite(layout.table(found.value))
-        shots = live.any(axis=0)
-        self._live, self.starved = live[:, shots], layout.table(found.starved)[:, shots]
-        used = _part(present, np.ones(len(live), dtype=bool), shots)
-        self.points, self.sources, self.power = used.points, used.sources, found.power.unknown
-        radiance = np.where(self._live, np.where(self.starved, found.floor, used.radiance), np.nan)
-        self.log_radiance = np.log(radiance) - found.power.offsets[shots]
-        self.log_reference = None if used.reference is None else _logarithm(used.reference)
-        self._weigh(case.solver, layout.table(found.variance)[:, shots], found.law is not None)
-        self.report: dict[str, Any] = {
-            "detectors": int(live.any(axis=1).sum()),
+        shots = comm.allreduce(live.sum(axis=0)) > 0
+        self.sources, self.power, live = survey.sources[shots], found.power.unknown, live[:, shots]
+        radiance, *reference = (table[layout.own][:, shots] for table in tables)
+        starved, blank = layout.table(found.starved)[:, shots], logarithm(reference[0]) if reference else np.zeros(1)
+        value = np.log(np.where(live, np.where(starved, found.floor, radiance), np.nan)) - blank
+        value -= found.power.offsets[shots]
+        numbers = layout.held[layout.own]
+        sampled = numbers % (1 + len(self.points) // SAMPLE) == 0
+        sample = np.concatenate(comm.allgather(np.where(starved, np.nan, value)[sampled]))
+        self.white = white_noise(self.sources, sample) if given.white_noise is None else given.white_noise
+        follows = live & (starved | (found.law is not None and given.white_noise is None))
+        variance = np.where(follows, layout.table(found.variance)[:, shots], self.white**2).astype(np.float32)
+        order = np.argsort(np.concatenate(comm.allgather(numbers)))
+        self._alive = np.concatenate(comm.allgather(live.any(axis=1)))[order]
+        self.own = Values(*(self._by_source(part)[order] for part in (value, variance, starved)))
+        self.gain = self._gain(case) if given.gain_noise is None else given.gain_noise
+        self.report: dict[str, Any] = survey.counts | {
+            "detectors": int(self._alive.sum()),
             "sources": len(self.sources),
-            "dead_detectors": len(unique.points) - int(live.any(axis=1).sum()),
-            "dead_sources": len(unique.sources) - len(self.sources),
-            "missing_readings": int(np.isnan(used.radiance).sum()),
-            "non_positive_readings": int((used.radiance[live.any(axis=1)] <= 0).sum()),
-            "used_readings": int(live.sum()),
-            "bottom_detectors": len(data.points) - len(kept.points),
-            "repeated_detectors": len(kept.points) - len(unique.points),
-            "repeated_readings": data.repeats + unique.repeats,
-            "reference": self.log_reference is not None,
-            "missing_reference_readings": 0 if self.log_reference is None else int(np.isnan(self.log_reference).sum()),
+            "dead_detectors": len(survey.merged.points) - int(self._alive.sum()),
+            "dead_sources": len(survey.merged.sources) - len(self.sources),
+            "missing_readings": survey.count(np.isnan(radiance)),
+            "non_positive_readings": survey.count(radiance[live.any(axis=1)] <= 0),
+            "used_readings": survey.count(live),
+            "reference": self.relative,
+            "missing_reference_readings": survey.count(np.isnan(blank)),
             "noise_law": None if found.law is None else asdict(found.law),
             "flaws": found.findings.listed(layout),
         }
 
-    def _weigh(self, given: Settings, variance: Array, lawful: bool) -> None:
-        w = self.log_radiance - (0.0 if self.log_reference is None else self.log_reference)
-        self.white, self.gain = given.white_noise or 0.0, given.gain_noise or 0.0
-        if given.white_noise is None:
-            self.white = white_noise(self.sources, np.where(self.starved, np.nan, w))
-        if given.gain_noise is None:
-            self.gain = gain_noise(self._domain, self.points, self.interpolate(w, self.points), self.white)
-        follows = self._live & (self.starved | (lawful and given.white_noise is None))
-        self.variance = np.where(follows, variance, self.white**2)
+    def _by_source(self, rows: Array) -> Array:
+        """All ranks' rows, for this rank's sources."""
+        bounds = Slabs((len(self.sources),), self.comm).bounds
+        return np.concatenate(self.comm.alltoall(np.split(rows, bounds[1:-1], axis=1)))
 
-    def interpolate(self, values: Array, points: Array) -> Array:
-        """Takes values (P x S, with NaN gaps) from the detectors to points (Q x dim) on the top or sides.
+    def _gain(self, case: Case) -> float:
+        own = self.points[Slabs((len(self.points),), self.comm).part]
+        means = np.concatenate(self.comm.allgather(self.at(own).value.mean(axis=1)))
+        return gain_noise(case.domain, self.points, means, self.white / np.sqrt(len(self.sources)))
 
-        Each point is served by its nearest face alone, since the radiance has a kink along the edges. A face with no
-        readings takes those of the nearest detector.
-        """
-        points = np.asarray(points, dtype=float)
-        result = np.full((len(points), values.shape[1]), np.nan)
-        distance, nearest = self._tree.query(points, distance_upper_bound=self._tolerance)
-        hit = np.isfinite(distance)
-        result[hit] = values[nearest[hit]]
-        pending = np.flatnonzero(np.isnan(result).any(axis=1))
-        owners = self._owners(points[pending])
-        along = self.sources if values.shape[1] == len(self.sources) else np.arange(values.shape[1], dtype=float)
-        for index in np.unique(owners):
-            rows = pending[owners == index]
-            if self._faces[index].serves(values):
-                found = self._faces[index].interpolate(values, along, points[rows])
-                result[rows] = np.where(np.isnan(result[rows]), found, result[rows])
-        for source in np.flatnonzero(np.isnan(result).any(axis=0) & np.isfinite(values).any(axis=0)):
-            live, gaps = np.isfinite(values[:, source]), np.isnan(result[:, source])
-            result[gaps, source] = values[live, source][KDTree(self.points[live]).query(points[gaps])[1]]
-        return filled(result, {1: along})
-
-    def covered(self, points: Array) -> Mask:
-        """(Q x S): whether a value that is interpolated to each point counts as measured.
-
-        It does where the nearest detector of the point's face is within about a spacing, and its reading is live.
-        """
-        points = np.asarray(points, dtype=float)
-        result, owners = np.zeros((len(points), len(self.sources)), dtype=bool), self._owners(points)
-        for index in np.unique(owners):
-            if self._faces[index].serves(self.log_radiance):
-                nearest, near = self._faces[index].nearest(points[owners == index])
-                result[owners == index] = self._live[nearest] & near[:, None]
-        return result
-
-    def gap(self, points: Array) -> Array:
-        """The distance from each point to the nearest live detector."""
-        return KDTree(self.points[self._live.any(axis=1)]).query(points)[0]
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.points)
-
-    def _owners(self, points: Array) -> Indices:
-        """The nearest face of each point or, on an edge, the face with the nearer detector."""
-        distances = face_distances(self._domain, points)[:, :-1]
-        candidates = distances <= distances.min(axis=1, keepdims=True) + self._tolerance
-        cost = np.where(candidates, 0.0, np.inf)
-        for index, face in enumerate(self._faces):
-            rows = candidates[:, index] & (candidates.sum(axis=1) > 1)
-            cost[rows, index] = face.gap(points[rows]) if len(face.own) >= self._domain.dim else 2 * _size(self._domain)
-        return cost.argmin(axis=1)
-
-
-def _part(data: Data, rows: Mask, columns: Mask) -> Data:
-    if rows.all() and columns.all():
-        return data
-    reference = None if data.reference is None else data.reference[np.ix_(rows, columns)]
-    return Data(data.points[rows], data.sources[columns], data.radiance[np.ix_(rows, columns)], reference)
-
-
-def _recorded(data: Data, rows: Mask, columns: Mask) -> tuple[Array, Array, Array, Array | None]:
-    data = _part(data, rows, columns)
-    reference = None if data.reference is None else _logarithm(data.reference)
-    return data.points, data.sources, _logarithm(data.radiance), reference
-
-
-def _logarithm(table: Array) -> Array:
-    return np.log(np.where(table > 0, table, np.nan))
-
-
-def _check_filled(name: str, table: Array) -> None:
-    _usable(name, table)
-    require(
-        (share := 1 - np.isnan(table).mean()) >= 0.5,
-        f"{name} is mostly missing: {share:.0%} of the {len(table)} x {table.shape[1]} readings are "
-        "there; every source needs readings at the same detectors",
-    )
-
-
-def _size(domain: Domain) -> float:
-    return float(domain.sides.max())
-
-
-def _usable(name: str, table: Array) -> Mask:
-    usable, present = table > 0, (~np.isnan(table)).sum()
-    require(present, f"{name} has no readings on the top and sides: all are missing")
-    require(
-        usable.sum() > present / 2,
-        f"{name} is mostly zero or negative ({present - usable.sum()} of {present} readings); "
-        "it must be the radiance itself, not its logarithm or a difference",
-    )
-    return usable
-
-
-def _on_top_and_sides(domain: Domain, data: Data) -> Data:
-    """The data without the bottom face, and with each detector exactly on its face."""
-    dim, size = data.points.shape[1], _size(domain)
-    require(dim == domain.dim, f"the data are {dim}-D, but the case has domain.dim = {domain.dim}")
-    distances = face_distances(domain, data.points)
-    least = distances.min(axis=1, keepdims=True)
-    lower, upper = np.transpose(domain.spans)
-    if (off := least[:, 0] > SNAP * size).any():
-        raise InputError(
-            f"{off.sum()} of {len(off)} points are off the boundary, {place(data.points[least.argmax()])} by "
-            f"{least.max():.3g}. The domain spans {place(lower)} to {place(upper)}, and the points "
-            f"{place(data.points.min(axis=0))} to {place(data.points.max(axis=0))}; check units and column order"
-        )
-    on = (distances <= least + SAME * size)[:, :-1]
-    points = np.clip(data.points, lower, upper)
-    for index, end in enumerate([*np.ravel(domain.spans[:-1]), upper[-1]]):
-        points[on[:, index], index // 2] = end
-    keep = on.any(axis=1)
-    require(
-        keep.any(),
-        "all points lie on the bottom face; only detectors on the top and sides see light that crossed the prism",
-    )
-    reference = None if data.reference is None else data.reference[keep]
-    return replace(data, points=points[keep], radiance=data.radiance[keep], reference=reference)
-
-
-def _check_sources(sources: Array, d: float) -> None:
-    require(len(sources) >= 3, f"the data have {len(sources)} sources with readings, and at least 3 are needed")
-    spans = f"the data's sources span [{sources[0]:g}, {sources[-1]:g}]"
-    require(abs(sources).max() <= d * (1 + SNAP), f"{spans}, beyond the case's sources.half_length = {d:g}")
+    def at(self, points: Array, exact: bool = False) -> Values:
+        """At points of the top and sides, which each rank chooses for itself. If `exact`, they are detectors' places,
+        and a gap there is not measured, whatever lies around it."""
+        asked = self.comm.allgather(np.asarray(points, dtype=float))
+        value, covered, nearest = self._surface.carry(self.own.value, self._alive, np.concatenate(asked))
+        covered &= np.isfinite(self.own.value[nearest]) | (not exact)
+        parts = value, np.where(covered, self.own.variance[nearest], np.inf), self.own.starved[nearest]
+        ends = np.cumsum([len(each) for each in asked])[:-1]
+        value, variance, starved = (np.hstack(self.comm.alltoall(np.split(part, ends))) for part in parts)
+        return Values(filled(value, {1: self.sources}), variance, starved)

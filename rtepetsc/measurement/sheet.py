@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..experiment.geometry import Array, Domain
 
+HALO = 4
+"""The rows on each side of its own that a rank reads, for two rounds of comparisons with two neighbours."""
 SAMPLE = 60_000
 """Statistics come from about so many readings, which fix a noise level or a shot's power to a few per cent of it."""
 
@@ -18,7 +21,7 @@ class Sheet:
 
     `counts` are as recorded, NaN where absent, and hold `dark`. `blank` is the light that they are compared with: a
     flat, a reference or, if it is not `measured`, a nominal value. `along` is each shot's place on its line or arc.
-    `numbers` are those of the rows, out of `height`. `own` picks this rank's, and `join` stacks arrays from all ranks.
+    `numbers` are those of the rows, out of `height`. `own` picks this rank's, and the ranks of `comm` share them out.
     `paths` gives, for row numbers, the length of each ray in the prism over its depth, or NaN if the ray may differ
     from the blank without any absorber. One that meets no absorber differs by `air` in ln u, give or take `slack`.
     """
@@ -40,7 +43,11 @@ class Sheet:
     slack: float = 0.0
     drift_axis: int = 2
     """The axis along which shadows move from shot to shot."""
-    join: Callable[[Array], Array] = np.asarray
+    comm: MPI.Comm
+
+    def join(self, values: Array) -> Array:
+        """The arrays of all ranks, stacked. Collective."""
+        return np.concatenate(self.comm.allgather(values)) if self.comm.size > 1 else values
 
     @cached_property
     def sampled(self) -> Array:
@@ -56,6 +63,13 @@ class Sheet:
     def whole(self, values: Array) -> Array:
         """All rows of a small array. Collective."""
         return self.join(values[self.own])
+
+
+def with_halo(part: slice, height: int) -> tuple[Array, slice]:
+    """The numbers of a rank's rows and of those around them, and where its own are among these."""
+    halo = HALO if part.start < part.stop else 0
+    first = max(part.start - halo, 0)
+    return np.arange(first, min(part.stop + halo, height)), slice(part.start - first, part.stop - first)
 
 
 def path_lengths(domain: Domain, starts: Array, ends: Array) -> Array:

@@ -1,7 +1,7 @@
 """Explicit SIMD for numba: a value of LANES single-precision numbers that lives in registers.
 
 `get` and `put` treat a flat array as one of numbers, and a C-ordered array (n, LANES) as one of such values. They
-mix with numbers under +, -, * and /. So a kernel is written once, and numba compiles it for one plane or for LANES planes
+mix with numbers in arithmetic. So a kernel is written once, and numba compiles it for one plane or for LANES planes
 at a time. LLVM's own vectoriser would keep the sums in memory, and test the trip count and aliasing on every use.
 """
 
@@ -47,6 +47,11 @@ def padded(values: NDArray[Any]) -> NDArray[np.float32]:
     lanes = aligned((*values.shape[:-1], LANES))
     lanes[..., : values.shape[-1]] = values
     return lanes
+
+
+def in_lanes(values: NDArray[Any]) -> NDArray[np.float32]:
+    """The same, with the first axis moved to the end."""
+    return padded(np.moveaxis(values, 0, -1))
 
 
 def _kind(array: Any) -> Any:

@@ -1,9 +1,12 @@
 """Arrays that are cut along one axis into a slab for each rank."""
 
+from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numba import njit
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -39,11 +42,28 @@ class Slabs:
 
     def random(self, seed: int) -> Array:
         """This rank's part of an array of random signs that is the same on any number of ranks."""
-        index = np.ravel_multi_index(np.ix_(*(np.arange(part.start, part.stop) for part in self.box)), self.shape)
-        bits = index.astype(np.uint64) + np.uint64(seed + 1 << 40)
-        for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # the mixing function of SplitMix64
-            bits = (bits ^ bits >> np.uint64(29)) * np.uint64(odd)
-        return 1 - 2 * (bits >> np.uint64(63)).astype(np.float32)
+        signs, rows = np.empty(self.local, np.float32), prod(self.shape[: self.axis])
+        step = prod(self.shape[self.axis + 1 :])
+        first, stride = self.part.start * step + (seed + 1 << 40), self.shape[self.axis] * step
+        _signs(signs.reshape(rows, signs.size // rows), first, stride)
+        return signs
+
+    def filtered(self, method: Callable[[Array], Array], values: Array, reach: int) -> Array:
+        """This rank's part of what a filter that looks so far along the cut axis makes of the whole. Collective."""
+        window = Window(self, self.part.start - reach, self.part.stop + reach)
+        own = slice(self.part.start - window.start, self.part.stop - window.start)
+        return method(window.fetch(values))[(slice(None),) * self.axis + (own,)]
+
+
+@njit(cache=True)
+def _signs(signs: Array, first: int, stride: int) -> None:
+    """From each entry's index in the whole array, by the mixing function of SplitMix64."""
+    for row in range(signs.shape[0]):
+        for column in range(signs.shape[1]):
+            bits = np.uint64(first + row * stride + column)
+            bits = (bits ^ bits >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ bits >> np.uint64(29)) * np.uint64(0x94D049BB133111EB)
+            signs[row, column] = -1 if bits >> np.uint64(63) else 1
 
 
 class Window:
@@ -80,11 +100,13 @@ class Window:
         requests = [comm.Irecv(part, rank) for rank, part in parts.items() if rank != comm.rank]
         requests += [comm.Isend(part, rank) for rank, part in sent.items() if rank != comm.rank]
         MPI.Request.Waitall(requests)
-        result, done = np.zeros((count, *values.shape[1:]), values.dtype), np.zeros(count, dtype=bool)
+        result, done = np.empty((count, *values.shape[1:]), values.dtype), np.zeros(count, dtype=bool)
         for rank, part in parts.items():
             if done[into[rank]].any():
+                result[into[rank]][~done[into[rank]]] = 0
                 result[into[rank]] += part
             else:
                 result[into[rank]] = part
             done[into[rank]] = True
+        result[~done] = 0
         return np.moveaxis(result, 0, axis)

@@ -29,7 +29,7 @@ NARROW = 48
 the derivative takes no more cells than this for the scattered light, or half of the case's."""
 CROWDED = 6
 """In 2-D each reading has a ray of its own in the derivative too, up to so many detectors for each cell across."""
-RANK = 1e-7
+RANK = 3e-7
 """Components of the kernel below this part of the largest are left out of a prediction."""
 
 
@@ -44,7 +44,7 @@ class Setting:
     cells: int
 
     def sweep(self, fan: Fan, per_radian: int) -> Sweep:
-        return Sweep(self.medium, fan, self.sources, self.medium.directions(per_radian), carried=False)
+        return Sweep(self.medium, fan, self.sources, self.medium.directions(per_radian), fit=True)
 
     def sightlines(self, fan: Fan, pitch: float, spread: Array, cells: int) -> Sightlines:
         solid = self.medium.domain.dim == 3
@@ -52,7 +52,7 @@ class Setting:
 
 
 def light_cells(medium: Medium, case: int, image: int) -> tuple[int, int]:
-    """The cells across for the scattered light, given those of the case and the image: to predict, and to differentiate."""
+    """The scattered light's cells across, given the case's and the image's: to predict, and to differentiate."""
     if medium.rate * medium.domain.depth > CLEAR:
         return (2 * image if image <= NARROW else image,) * 2
     cells = max(case, min(2 * case, FEWEST))
@@ -75,13 +75,13 @@ def swept(setting: Setting, fan: Fan, mu_a: Array, scale: int) -> Array:
     medium, cells = setting.medium, scale * light_cells(setting.medium, setting.cells, fan.cells[0])[0]
     up, across = scale * medium.sublayers(fan.cells[1]), 2 * scale if callable(medium.scattering.mu_s) else 1
     sweep = setting.sweep(fan.recut(cells, up), FINE)
-    kernels, spread = sweep.kernels(0)[1][:, sweep.split :], np.eye(len(setting.sources))
+    kernels, spread = sweep.kernels(0)[1][:, sweep.split :], np.eye(len(setting.sources), dtype=np.float32)
     if len(kernels) == 1:
         spread, sizes, _ = np.linalg.svd(kernels[0], full_matrices=False)
         spread = spread[:, sizes > RANK * sizes[0]]
     scattered = np.zeros((sweep.rows, spread.shape[1], cells, len(fan.tilts)), dtype=np.float32)
     if not medium.scattering.absent:
-        steps = sweep.steps((_means(cells, fan.cells[0]) @ mu_a).repeat(up, axis=0), inflow=1.0)
+        steps = sweep.steps((_means(cells, fan.cells[0]) @ mu_a).repeat(up, axis=0))
         for components, step in zip(scattered, steps, strict=False):
             components[...] = np.tensordot(spread, step.source[sweep.split :], (0, 0))
     fan, mu_a = fan.refined(across, up), mu_a.repeat(up, axis=0).repeat(across, axis=1)

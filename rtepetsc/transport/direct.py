@@ -1,5 +1,7 @@
 """Light that does not scatter: ln(I / I0) is minus the integral of the image along each pixel's beam."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..experiment.geometry import Array, Grid, lattice
@@ -84,7 +86,7 @@ class _Fan:
         size = np.array(self.planes.blocks.shape[2:0:-1])
         self.paths, self.places = _table(source, rays, u, spacing, size, beams[0], self.planes.blocks[:1].nbytes)
 
-    def _trace(self, sums: Array, back: bool) -> None:
+    def _trace(self, sums: Iterable[Array], back: bool) -> None:
         for block, part in zip(self.planes.blocks, sums, strict=True) if len(self.paths) else ():
             through_planes(block.reshape(-1, *block.shape[2:]), self.paths, self.places, part, back)
 
@@ -92,11 +94,13 @@ class _Fan:
         self.planes.load(image)
         sums = aligned((len(self.planes.blocks), self.shape[1] * self.shape[2], *self.planes.blocks.shape[3:]))
         self._trace(sums, back=False)
-        return self.planes.by_plane(sums, self.shape) * self.scale
+        values = self.planes.by_plane(sums, self.shape)
+        values *= self.scale
+        return values
 
     def back(self, weights: Array) -> Array:
         self.planes.blocks[...] = 0
-        self._trace(self.planes.in_lanes(weights * self.scale), back=True)
+        self._trace(self.planes.in_blocks(weights * self.scale), back=True)
         return self.planes.unload()
 
 

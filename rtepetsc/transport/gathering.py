@@ -1,7 +1,7 @@
 """Compiled marches along the rays of the real sources, which lose light and gather what the medium scatters.
 
-A step across a row is u <- T (T u + sigma light), with T = exp(-1/2 int a ds) and sigma = int mu_s ds. The change in u,
-over the ray's transmission so far, is then a plain sum with two coefficients a step: of the change in a, and in the light.
+A step across a row is u <- T (T u + sigma light), with T = exp(-1/2 int a ds) and sigma = int mu_s ds. The change in
+u, over the ray's transmission so far, is a plain sum with two coefficients a step: of the change in a, and in light.
 
 Lengths across are in cells. Arrays are flat, of numbers for one plane or of lanes for LANES planes. With one plane's
 coefficients and lanes of changes, a march takes LANES changes at once.

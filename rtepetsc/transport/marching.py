@@ -1,4 +1,4 @@
-"""The linearised sweep of the scattered light and its transpose, compiled whole, for one plane or LANES planes at a time.
+"""The linearised sweep of the scattered light and its transpose, compiled, for one plane or LANES planes at a time.
 
 A row takes the change in the rays' radiance u, and in the attenuation a, through three linear maps:
 
@@ -138,10 +138,19 @@ def forward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array
             clear(source, n)
             _mix(paths.spread[d : d + 1], y, source, n)
             ray, first, count = paths.spans[row, d]
-            cells, shares, steps, own = paths.cells[4 * first :], paths.shares[4 * first :], c.steps[3 * first :], u[ray:]
+            cells, shares, steps, own = (
+                paths.cells[4 * first :],
+                paths.shares[4 * first :],
+                c.steps[3 * first :],
+                u[ray:],
+            )
             for j in range(np.uint32(count)):
                 gained = get(steps, 3 * j + 1) * light_at(source, cells, shares, j)
-                put(own, j, get(steps, 3 * j) * get(own, j) + gained + get(steps, 3 * j + 2) * mean_of(line, cells, shares, j))
+                put(
+                    own,
+                    j,
+                    get(steps, 3 * j) * get(own, j) + gained + get(steps, 3 * j + 2) * mean_of(line, cells, shares, j),
+                )
 
 
 @bare
@@ -154,7 +163,12 @@ def backward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Arra
         for d in range(split):
             clear(source, n)
             ray, first, count = paths.spans[row, d]
-            cells, shares, steps, own = paths.cells[4 * first :], paths.shares[4 * first :], c.steps[3 * first :], u[ray:]
+            cells, shares, steps, own = (
+                paths.cells[4 * first :],
+                paths.shares[4 * first :],
+                c.steps[3 * first :],
+                u[ray:],
+            )
             for j in range(np.uint32(count)):
                 value = get(own, j)
                 put(own, j, get(steps, 3 * j) * value)

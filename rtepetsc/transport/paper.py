@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ..experiment.fan import Fan
 from ..experiment.geometry import Array, Grid
 from ..experiment.medium import Medium
-from ..numerics.lanes import LANES, padded
+from ..numerics.lanes import LANES, in_lanes
 from ..numerics.slabs import Slabs
 from .block import Derivative, Setting, predicted
 from .model import image_slabs
@@ -59,13 +59,11 @@ class Paper:
 
     def tangent(self, change: Array) -> Array:
         self.planes.load(change)
-        blocks = self.planes.in_lanes(np.zeros(self.slabs.local, dtype=np.float32))
-        for readings, derivative, block in zip(blocks, self.derivatives, self.planes.blocks, strict=True):
-            readings[...] = derivative.forward(block)
+        blocks = [each.forward(block) for each, block in zip(self.derivatives, self.planes.blocks, strict=True)]
         return self.planes.by_plane(blocks, self.slabs.local)[self.order]
 
     def adjoint(self, weights: Array) -> Array:
-        parts = self.planes.in_lanes(weights[self.order])
+        parts = self.planes.in_blocks(weights[self.order])
         for block, derivative, part in zip(self.planes.blocks, self.derivatives, parts, strict=True):
             block[...] = derivative.backward(part)
         return self.planes.unload()
@@ -80,19 +78,15 @@ class Paper:
             images = np.empty((*own.shape[:2], *block.shape[:2]), dtype=np.float32)
             batches = [(slice(i, i + LANES), 0) for i in range(0, count, LANES)] if flat else range(count)
             for batch in batches:
-                change = derivative.backward(_in_lanes(own[batch])) * factors
+                change = derivative.backward(in_lanes(own[batch])) * factors
                 images[batch] = np.moveaxis(change, -1, 0)[: len(own[batch])]
             if flat:
                 self.slabs.comm.Allreduce(MPI.IN_PLACE, images)
             for plane in images.swapaxes(0, 1):
                 plane[...] = _orthonormal(plane.reshape(count, -1)).reshape(plane.shape)
             for batch in batches:
-                own[batch] = derivative.forward(_in_lanes(images[batch]) * factors).T[: len(own[batch])]
+                own[batch] = derivative.forward(in_lanes(images[batch]) * factors).T[: len(own[batch])]
         return probes.reshape(count, rows, *rest)
-
-
-def _in_lanes(values: Array) -> Array:
-    return padded(np.moveaxis(values, 0, -1))
 
 
 def _orthonormal(rows: Array) -> Array:

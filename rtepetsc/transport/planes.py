@@ -1,10 +1,15 @@
 """An image on the Cartesian grid, seen on planes that fan out along x2, and back."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
+from numba import njit
 
 from ..experiment.geometry import Array, Grid
-from ..numerics.lanes import LANES, aligned
+from ..numerics.lanes import LANES, aligned, in_lanes
 from ..numerics.slabs import Slabs, Window
+
+f32 = np.float32
 
 
 class Planes:
@@ -26,46 +31,68 @@ class Planes:
             return
         ends = (centres + np.multiply.outer([-0.5, 0.5], widths) - grid.edges[1][0]) / grid.spacing[1]
         self.window = Window(slabs, np.floor(ends.min(initial=grid.cells[1])), np.ceil(ends.max(initial=0)))
-        cells = np.arange(self.window.start, self.window.stop)[:, None]
-        overlap = np.minimum(ends[1][:, None], cells + 1) - np.maximum(ends[0][:, None], cells)
-        shares = np.pad(overlap.clip(0) / (ends[1] - ends[0])[:, None], [(0, 0), (0, 0), (0, -self.count % LANES)])
-        shares = shares.reshape(layers, len(cells), len(self.blocks), LANES).transpose(2, 0, 1, 3)
-        reached = [np.flatnonzero(block.any(axis=(0, 2))) for block in shares]
-        self._spans = [slice(used[0], used[-1] + 1) if len(used) else slice(0, 0) for used in reached]
-        self._shares = [block[:, span].astype(np.float32, "C") for block, span in zip(shares, self._spans, strict=True)]
+        first = np.floor(ends[0])
+        cells = first[..., None] + np.arange(int(np.ceil((ends[1] - first).max(initial=1))))
+        overlap = np.minimum(ends[1][..., None], cells + 1) - np.maximum(ends[0][..., None], cells)
+        overlap *= (overlap > 0) & (cells >= self.window.start) & (cells < self.window.stop)
+        shares = np.ascontiguousarray(overlap / (ends[1] - ends[0])[..., None], dtype=f32)
+        self._sheets = first.astype(np.int64) - self.window.start, shares
 
     def load(self, image: Array) -> None:
         """Sets `blocks` from each rank's slab of the image."""
-        window = np.ascontiguousarray(np.rot90(self.window.fetch(image), -self.quarters, (-2, -1)), dtype=np.float32)
+        window = np.ascontiguousarray(np.rot90(self.window.fetch(image), -self.quarters, (-2, -1)), dtype=f32)
         self.blocks[...] = 0
         if self.flat:
             self._inner[0] = window
-            return
-        for block, span, shares in zip(self._inner, self._spans, self._shares, strict=True):
-            np.matmul(window[span].transpose(1, 2, 0), shares, out=block)
+        else:
+            _between(window, *self._sheets, self.blocks, False)
 
     def unload(self) -> Array:
         """The transpose of `load`."""
         if self.flat:
             window = self._inner[0]
         else:
-            window = np.zeros((self.window.stop - self.window.start, *self._inner.shape[1:3]), dtype=np.float32)
-            for block, span, shares in zip(self._inner, self._spans, self._shares, strict=True):
-                window[span] += np.matmul(shares, block.swapaxes(1, 2)).swapaxes(0, 1)
+            window = np.zeros((self.window.stop - self.window.start, *self._inner.shape[1:3]), dtype=f32)
+            _between(window, *self._sheets, self.blocks, True)
         return self.window.add(np.rot90(window, self.quarters, (-2, -1)))
 
-    def in_lanes(self, values: Array) -> Array:
-        """An array (planes, ...) as (blocks, the rest flattened[, LANES])."""
-        values = values.reshape(self.count, int(np.prod(values.shape[1:])))
-        if self.flat:
-            return values.astype(np.float32)
-        blocks = aligned((len(self.blocks), values.shape[1], LANES))
-        for start, block in zip(range(0, self.count, LANES), blocks, strict=True):
-            block[:, : self.count - start] = values[start : start + LANES].T
-        return blocks
+    def in_blocks(self, values: Array) -> Iterator[Array]:
+        """An array (planes, ...) block by block, as (the rest flattened[, LANES])."""
+        for start in range(0, self.count, LANES):
+            part = values[start : start + LANES]
+            yield part.astype(f32).ravel() if self.flat else in_lanes(part.reshape(len(part), -1))
 
-    def by_plane(self, blocks: Array, shape: tuple[int, ...]) -> Array:
-        """The inverse of `in_lanes`."""
-        if not self.flat:
-            blocks = blocks.swapaxes(1, 2).reshape(len(blocks) * LANES, blocks.shape[1])[: self.count]
-        return blocks.reshape(shape)
+    def by_plane(self, blocks: Iterable[Array], shape: tuple[int, ...]) -> Array:
+        """The inverse of `in_blocks`."""
+        values = np.empty((self.count, int(np.prod(shape[1:]))), dtype=f32)
+        for start, block in zip(range(0, self.count, LANES), blocks, strict=True):
+            values[start : start + LANES] = block if self.flat else block[:, : self.count - start].T
+        return values.reshape(shape)
+
+
+@njit(cache=True, fastmath=True)
+def _between(window: Array, firsts: Array, shares: Array, blocks: Array, back: bool) -> None:
+    """Sets the blocks from the window or, with `back`, adds to it. A sheet has `shares` of cells from its first on."""
+    (_, layers, n), (_, planes, taps), flat = window.shape, shares.shape, blocks.reshape(-1)
+    margin, line = (blocks.shape[1] - layers) // 2, np.empty(n, dtype=f32)
+    for block in range(len(blocks)):
+        for layer in range(layers):
+            row = ((block * blocks.shape[1] + margin + layer) * blocks.shape[2] + margin) * LANES
+            for plane in range(block * LANES, min((block + 1) * LANES, planes)):
+                lane = flat[row + plane % LANES :]
+                for i in range(n):
+                    line[i] = lane[LANES * i] if back else f32(0)
+                for tap in range(taps):
+                    share, cell = shares[layer, plane, tap], firsts[layer, plane] + tap
+                    if share and back:
+                        _add(window[cell, layer], share, line)
+                    elif share:
+                        _add(line, share, window[cell, layer])
+                for i in range(0 if back else n):
+                    lane[LANES * i] = line[i]
+
+
+@njit(inline="always")
+def _add(target: Array, share: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += share * source[i]

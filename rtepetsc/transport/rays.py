@@ -105,7 +105,7 @@ def _advance(
     s1: float,
     lanes: int,
 ) -> None:
-    n, depth, gained = len(a), np.empty(u.shape[1] * lanes), np.empty(u.shape[1] * lanes)
+    n, depth, gained = len(a), np.empty(u[0].size, u.dtype), np.empty(u[0].size, u.dtype)
     for d, alpha in enumerate(alphas):
         start, stop = live_rays(n, alpha, firsts[d], s0, s1)
         for j in range(start, stop):
@@ -131,7 +131,7 @@ def _advance(
 @kernel
 def sample(u: Array, x: Array, alphas: Array, firsts: Array, s: float) -> Array:
     """u at the points x at height s, linear between rays, with shape (directions, points, lanes)."""
-    values = np.empty((len(alphas), len(x), u.shape[2]))
+    values = np.empty((len(alphas), len(x), u.shape[2]), dtype=u.dtype)
     for d, alpha in enumerate(alphas):
         for i in range(len(x)):
             index = ray_index(x[i], alpha, firsts[d], s)

@@ -44,7 +44,11 @@ class Sightlines:
         first, second, source, spot = np.nonzero(weights[:, None, None] * (shares * lit))
         order = np.lexsort([source, levels[first, spot]])
         first, second, source, spot = first[order], second[order], source[order], spot[order]
-        row, index, reading = levels[first, spot] - 1, indices[second, source, spot], source * len(rim.up) + detector[spot]
+        row, index, reading = (
+            levels[first, spot] - 1,
+            indices[second, source, spot],
+            source * len(rim.up) + detector[spot],
+        )
         low, width = index.min(initial=0), index.max(initial=0) - index.min(initial=0) + 1
         keys, ray = np.unique(source * width + index - low, return_inverse=True)
         slopes = (keys % width + low) * pitch - alphas[keys // width, 0]
@@ -81,7 +85,9 @@ class Sightlines:
             self._steps = self._room_for(count)
         rays, seen = aligned((len(bundles.slopes), 3, *lanes)), aligned((*shape, 2, *lanes))
         rays[...] = 1
-        slants = (bundles.slopes[:, None] * f32(grid.spacing[0] / grid.domain.y[1])) ** 2 + self._fan.tilts.astype(f32) ** 2
+        slants = (bundles.slopes[:, None] * f32(grid.spacing[0] / grid.domain.y[1])) ** 2 + self._fan.tilts.astype(
+            f32
+        ) ** 2
         rays[:, 0, : a.shape[-1]] = f32(grid.spacing[-1]) * np.sqrt(1 + slants)
         medium, light = (self._flat(a), self._flat(mu_s), self._flat(scattered)), self._room(self._tail)[1]
         flat = (part.reshape(-1, *self._tail) for part in (rays, seen))
@@ -105,13 +111,15 @@ class Sightlines:
     def backward(self, weights: Array) -> tuple[Array, Array]:
         """The transpose, with a row of cells for each of a full plane's."""
         bundles, tail, rows = self._bundles, weights.shape[1:], self._fan.cells[1]
-        change, scattered = (aligned((rows * n, *tail)) for n in (bundles.cells, bundles.spread.shape[1] * bundles.light_cells))
+        change, scattered = (
+            aligned((rows * n, *tail)) for n in (bundles.cells, bundles.spread.shape[1] * bundles.light_cells)
+        )
         gathering.backward(bundles, self._steps, self._factors, (change, scattered, weights), self._room(tail))
         return change, scattered
 
 
 def _linear(places: Array) -> tuple[Array, Array]:
-    """The whole numbers around each place and their weights, along a new first axis. It has one entry if all are whole."""
+    """The whole numbers around each place and their weights, along a new first axis: just one if all are whole."""
     below = np.floor(places + 1e-6)
     share = np.where(places - below > 1e-6, places - below, 0)
     count = 1 + int(share.any())

@@ -32,22 +32,24 @@ class Step(NamedTuple):
 class Sweep:
     """The rays in some planes of a fan. The ranks of `comm` share out the directions.
 
-    Unless `carried`, the sources have no rays, and a step only tells the light that these would gather.
+    For the `fit` it is in single precision and the inflow is 1. The sources then have no rays, and a step only tells
+    the light that these would gather.
     """
 
     def __init__(
-        self, medium: Medium, fan: Fan, sources: Array, rule: Rule, comm: MPI.Comm = MPI.COMM_SELF, carried: bool = True
+        self, medium: Medium, fan: Fan, sources: Array, rule: Rule, comm: MPI.Comm = MPI.COMM_SELF, fit: bool = False
     ) -> None:
         self.medium, self.fan, self.rule, self.comm = medium, fan, rule, comm
         self.n, self.rows = fan.cells[0], int(fan.rows.max())
-        self.mu_s = fan.cell_means(medium.scattering.mu_s)
+        self.inflow, self._real = (1.0, np.float32) if fit else (medium.inflow, np.float64)
+        self.mu_s = fan.cell_means(medium.scattering.mu_s).astype(self._real, copy=False)
         self.own = slice(comm.rank, None, comm.size)
         self.sources, self.split = sources, len(rule[0][self.own])
         self.directions = np.concatenate([rule[0][self.own], sources[self.own]])
         hx, *_, self.hy = fan.grid.spacing
         half_width, b = medium.domain.half_widths[0], medium.domain.y[1]
         self.heights = fan.grid.edges[-1] / b
-        self.alphas = (self.directions[: None if carried else self.split] + half_width) / hx
+        self.alphas = (self.directions[: self.split if fit else None] + half_width) / hx
         reach = [self.alphas + (side - self.alphas) / s for side in (0, self.n) for s in (self.heights[0], 1)]
         self.firsts = np.floor(np.min(reach, axis=0)) - 2
         tops = self.firsts[:, None] + np.arange(int((np.max(reach, axis=0) - self.firsts).max(initial=0)) + 4)
@@ -57,7 +59,8 @@ class Sweep:
 
     def _length(self, slope: Array) -> Array:
         """The path across a row, in each plane, of rays with slope dx1 / dy."""
-        return self.hy * np.sqrt(1 + slope[..., None] ** 2 + self.fan.tilts**2)
+        across, along = ((self.hy**2 * part).astype(self._real) for part in (1 + slope**2, self.fan.tilts**2))
+        return np.sqrt(across[..., None] + along)
 
     def centre_length(self, row: int) -> Array:
         """The path across the row of the quadrature rays through each cell centre."""
@@ -70,7 +73,8 @@ class Sweep:
             grid = self.fan.grid
             x = self.fan.points(grid.centres[0][:, None], grid.centres[-1][row], self.fan.tilts)
             x, weights = x.reshape(-1, grid.domain.dim), self.medium.scattering.weights
-            self._kernel = weights(x, self.rule[0], *self.rule), weights(x, self.directions, *self.rule)
+            inner, outer = (weights(x, into, *self.rule).astype(self._real) for into in (self.rule[0], self.directions))
+            self._kernel = inner, outer
         return self._kernel
 
     def scatter(self, row: int, centres: Array, length: Array) -> Array:
@@ -83,12 +87,12 @@ class Sweep:
             series += centres
         return _apply(outer, series)
 
-    def steps(self, mu_a: Array, inflow: float | None = None) -> Iterator[Step]:
+    def steps(self, mu_a: Array) -> Iterator[Step]:
         """Marches through mu_a (rows, cells, planes). The last step holds the radiance on the top, and no more."""
-        u = np.full(self.length.shape, inflow or self.medium.inflow)
+        u = np.full(self.length.shape, self.inflow, dtype=self._real)
         active = slice(self.split)
         for row in range(self.rows):
-            a, (s0, s1) = mu_a[row] + self.mu_s[row], self.heights[row : row + 2]
+            a, (s0, s1) = np.add(mu_a[row], self.mu_s[row], dtype=self._real), self.heights[row : row + 2]
             length = self.centre_length(row)
             sampled = rays.sample(u[active], self.centres, self.alphas[active], self.firsts[active], (s0 + s1) / 2)
             centres = rays.attenuate(self._joined(sampled, len(length)), a, length)
@@ -101,7 +105,7 @@ class Sweep:
         """The radiance of each source at the bottom of the step's row, at x cells from the left side."""
         real = slice(self.split, None)
         u = rays.sample(step.u[real], x, self.alphas[real], self.firsts[real], self.heights[step.row])
-        u[self.unlit(x)] = self.medium.inflow
+        u[self.unlit(x)] = self.inflow
         return self._joined(u, len(self.sources))
 
     def unlit(self, x: Array) -> Array:

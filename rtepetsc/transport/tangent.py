@@ -25,8 +25,8 @@ def paths_of(sweep: Sweep) -> tuple[Paths, Array]:
     count = min(max((left > RANK * left[0]).sum(), (right > RANK * right[0]).sum()), len(right))
     count *= not medium.scattering.absent
     geometry = marching.survey(sweep.n, sweep.length.shape[1], sweep.alphas, sweep.firsts, sweep.heights)
-    bases = (part.astype(np.float32, "C") for part in (basis[:count], spread[: sweep.split, :count]))
-    return Paths(*geometry, *bases), spread[:, :count]
+    basis, spread = (part.astype(np.float32, "C") for part in (basis[:count], spread[:, :count]))
+    return Paths(*geometry, basis, spread[: sweep.split]), spread
 
 
 class Tangent:
@@ -51,8 +51,8 @@ class Tangent:
     def _scattering(self, row: int) -> Array:
         """Sweep.scatter as matrices (cells, planes, k, k) on the kernel's components."""
         sweep, basis, spread = self.sweep, self.paths.basis, self.paths.spread
-        core = (self.spread.T @ sweep.kernels(row)[1] @ basis.T).astype(np.float32)
-        depth = (sweep.centre_length(row) * sweep.mu_s[row]).reshape(sweep.split, -1).astype(np.float32)
+        core = self.spread.T @ sweep.kernels(row)[1] @ basis.T
+        depth = (sweep.centre_length(row) * sweep.mu_s[row]).reshape(sweep.split, -1)
         pairs = (basis.T[:, :, None] * spread[:, None]).reshape(sweep.split, -1)
         once, series = (depth.T @ pairs).reshape(-1, *core.shape[1:]) @ core, np.eye(len(basis), dtype=np.float32)
         for order in (4, 3, 2):
@@ -62,13 +62,13 @@ class Tangent:
     def linearise(self, mu_a: Array) -> Array:
         """Sets the absorption (rows, cells, planes) at which to differentiate, and returns the light's components."""
         sweep, planes, components = self.sweep, slice(self._planes), []
-        for row, u, a, source, centres in sweep.steps(mu_a, inflow=1.0):
+        for row, u, a, source, centres in sweep.steps(mu_a):
             if row < sweep.rows:
                 marching.record(self.paths, row, u, sweep.length, a, sweep.mu_s[row], source, self._steps)
                 half = sweep.centre_length(row) / 2
                 self._kept[row, ..., planes] = np.exp(-a * half)
                 self._dimming[row, ..., planes] = np.tensordot(-self.paths.basis, centres * half, 1)
-                components.append(np.tensordot(self.spread, source, (0, 0)).astype(np.float32))
+                components.append(np.tensordot(self.spread, source, (0, 0)))
         return np.array(components)
 
     def _room(self, tail: tuple[int, ...]) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ import numpy as np
 from ..experiment.fan import Fan
 from ..experiment.geometry import Array, midpoints
 from ..experiment.medium import Medium
-from ..transport.exchange import from_rig, to_cells
 from ..transport.block import ROUGH
+from ..transport.exchange import from_rig, to_cells
 from ..transport.paper import Paper
 from ..transport.radiance import coarsened
 from ..transport.sweep import Sweep

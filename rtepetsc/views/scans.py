@@ -13,8 +13,9 @@ from ..experiment.panel import Panel
 from ..experiment.scattering import Scattering
 from ..experiment.sources import Sources
 from ..measurement.counts import scan_rays
+from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.lines import Line
-from ..measurement.rays import Fingerprint, Rays
+from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, from_chord
 from ..measurement.scan import Scan
 from ..numerics.slabs import Slabs
@@ -132,7 +133,8 @@ class ScanView(View):
     def fingerprint(self) -> Fingerprint:
         slabs, vectors = self.rays.slabs, self.panel.vectors
         sums = [slabs.total(self.rays.value**2 * (2 + slabs.random(seed))) for seed in range(2)]
-        return Fingerprint(self.sources, {"data": np.array(sums), "vectors": abs(vectors) + vectors / 2}, 1e-6)
+        digests = {"data": digest(np.array(sums)), "vectors": digest(abs(vectors) + vectors / 2)}
+        return Fingerprint(self.sources, dict(digests), 1e-6)
 
     def term(self, grid: Grid, factor: float = 1.0) -> Term:
         if not self.swept:

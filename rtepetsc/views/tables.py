@@ -1,11 +1,9 @@
 """A table of boundary readings as a view."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ..errors import require
 from ..experiment.case import Case
@@ -14,14 +12,17 @@ from ..experiment.geometry import Array, Grid
 from ..experiment.medium import Medium
 from ..experiment.pose import Pose
 from ..measurement.data import Data
-from ..measurement.rays import Fingerprint, Rays
+from ..measurement.fingerprint import Fingerprint, digest
+from ..measurement.rays import Rays
 from ..measurement.readings import Readings
-from ..runtime.parallel import agreed
+from ..runtime.parallel import agreed, share
 from ..transport.rim import Rim
 from .view import Noisiness, Term, View, as_rays
 
 EXACT = 1e-6
 """No reading is taken to be more exact than this, in ln u."""
+TOP = 2500
+"""About so many detectors of the top stand for all."""
 
 
 def turned(case: Case, turn: float) -> tuple[Pose, Case]:
@@ -50,40 +51,37 @@ class TableView(View):
         with agreed(comm):
             self.pose, rig = turned(case, data.turn)
             self.medium = Medium(rig.domain, rig.sources, rig.scattering)
-            self.readings = readings = Readings(rig, data)
+        self.readings = readings = Readings(rig, data, comm)
         self.sources, self.report = readings.sources, readings.report | {"turn": data.turn}
         self.places = self.pose.to_object(self.sources[:, None] * np.eye(case.domain.dim)[0])
-        self.relative = readings.log_reference is not None
+        self.relative = readings.relative
         self.noise = Noisiness(readings.white, readings.gain, readings.power)
-        self._open = np.log(self.medium.inflow) if readings.log_reference is None else readings.log_reference
+        self._open = 0.0 if self.relative else np.log(self.medium.inflow)
         self._rays: dict[tuple[int, ...], Rays] = {}
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.readings.points)
+    def _at(self, points: Array, exact: bool = False) -> tuple[Array, Array, Array]:
+        value, variance, starved = self.readings.at(points, exact)
+        return value - self._open, 1 / variance.astype(float).clip(EXACT**2), starved
 
     def boundary(self, points: Array, grid: Grid) -> tuple[Array, Array]:
-        readings = self.readings
-        if not len(points):
-            return np.zeros((0, len(self.sources))), np.zeros((0, len(self.sources)))
-        variance = readings.variance[self._tree.query(points)[1]].clip(EXACT**2)
-        weight = np.where(readings.covered(points) & np.isfinite(variance), 1 / variance, 0)
-        return readings.interpolate(readings.log_radiance - self._open, points), weight
+        return self._at(points)[:2]
 
     def top(self, grid: Grid) -> tuple[Array, Array]:
-        points = self.readings.points
-        values, weights = self.boundary(points[points[:, -1] == self.medium.domain.y[1]], grid)
-        return values + (0.0 if self.relative else self._open), weights
+        points, comm = self.readings.points, self.readings.comm
+        points = points[points[:, -1] == self.medium.domain.y[1]]
+        points = points[:: 1 + len(points) // TOP]
+        values, weights = (
+            np.concatenate(comm.allgather(each)) for each in self.boundary(points[share(len(points), comm)], grid)
+        )
+        return values + self._open, weights
 
     def fingerprint(self) -> Fingerprint:
-        points, sources, log_radiance, log_reference = self.readings.recorded
-        arrays = {
-            "data": np.column_stack([points, log_radiance]),
-            "reference": log_reference,
-            "sources": np.append(sources, [self.medium.d, self.medium.inflow]),
-            "turn": self.pose.axes if self.pose.quarters else None,
+        survey = self.readings.survey
+        digests = {
+            "sources": digest(np.append(survey.lit, [self.medium.d, self.medium.inflow])),
+            "turn": digest(self.pose.axes) if self.pose.quarters else None,
         }
-        return Fingerprint(sources, arrays, 1e-11)
+        return Fingerprint(survey.lit, survey.digests | digests, 1e-11)
 
     def _rim(self, fan: Fan) -> Rim:
         return Rim.at(fan.grid.domain, self.readings.points) if self.case.domain.dim == 2 else super()._rim(fan)
@@ -94,12 +92,9 @@ class TableView(View):
             points, exists = rim.points(fan)
             density = len(self.readings.points) / exists.sum()
             points, exists = points[slabs.box[0]].reshape(-1, grid.domain.dim), exists[slabs.box[0]].reshape(-1, 1)
-            value, weight = self.boundary(points, fan.grid)
-            if grid.domain.dim == 2:
-                weight *= np.isfinite(self.readings.log_radiance - self._open)
+            value, weight, starved = self._at(points, exact=grid.domain.dim == 2)
             # Interpolation adds no evidence. A grid coarser than the case's stands for all the readings.
             weight *= exists * (density if np.less(grid.cells, self.case.cells).any() else min(density, 1))
-            starved = self.readings.starved[self._tree.query(points)[1]]
             value, weight, starved = (as_rays(part, slabs) for part in (value * (weight > 0), weight, starved))
             self._rays[fan.grid.cells] = Rays(
                 slabs, value, weight, starved, self.noise.gain, self.noise.power, self.relative

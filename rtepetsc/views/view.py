@@ -11,7 +11,8 @@ from ..experiment.fan import Fan
 from ..experiment.geometry import Array, Domain, Grid, lattice
 from ..experiment.medium import Medium
 from ..experiment.pose import Pose
-from ..measurement.rays import Fingerprint, Rays
+from ..measurement.fingerprint import Fingerprint
+from ..measurement.rays import Rays
 from ..numerics.slabs import Slabs
 from ..transport.model import Model
 from ..transport.paper import Paper

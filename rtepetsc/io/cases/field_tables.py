@@ -9,7 +9,7 @@ from ...errors import require
 from ...experiment.fields import Field
 from ...experiment.geometry import Array, Domain
 from ...experiment.shapes import Ball, Block, Bump, Letter, Overlay, Shape, check_coefficient
-from ...measurement.data import place
+from ...measurement.positions import place
 from ..files import about, suggestion
 from .field_files import FieldFile
 from .tables import Parser, Table, as_table, keys_of

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import require
 from ...experiment.geometry import Array
 from ...experiment.shapes import Shape, check_coefficient
-from ...measurement.data import Indices
+from ...measurement.positions import Indices
 from ..files import suggestion
 from .solid import Solid
 

@@ -10,7 +10,7 @@ from numba import njit
 from ...errors import require
 from ...experiment.geometry import Array
 from ...experiment.shapes import Shape
-from ...measurement.data import Indices
+from ...measurement.positions import Indices
 
 _MAX_ENTRIES = 4_000_000
 

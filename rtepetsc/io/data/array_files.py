@@ -200,4 +200,4 @@ def _gathered(stored: list[str], whole: Callable[[str], Array], stack: Callable[
             raise InputError(f"there is an array {names[close]!r}; did you mean {key!r}?")
         found = ", ".join(stored[:12]) or "nothing"
         require(spellings or key not in required, f"there is no array {key!r} at the top level, which holds {found}")
-    return {key: (stack if scan and key in STACKS else whole)(names[key]) for key in keys if key in names}
+    return {key: (stack if key in (*STACKS, "radiance") else whole)(names[key]) for key in keys if key in names}

@@ -1,16 +1,20 @@
 """Data files and folders: NumPy, MATLAB, HDF5, CSV and TIFF."""
 
+import math
 import os
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import InputError, require
-from ...measurement.data import Data
+from ...measurement.data import Data, check_size
 from ...measurement.scan import Scan
 from ..files import about, opened
 from . import Contents, array_files, csv_file, tiff_files, tiff_names
 from .matching import with_reference
 from .scan_files import assembled
+from .stacks import LazyStack, StoredTable
 from .targets import ARRAYS, TEXTS, write
 
 Name = str | PathLike[str]
@@ -24,18 +28,27 @@ def load_data(
     `reference` names a second measurement, of the medium without absorber. For a scan, `flat` and `dark` name the
     counts with nothing in the beam and with the source off: a file, a folder of TIFFs, or a pattern such as "ff*.tif".
     """
-    path, names = Path(path), {"reference": reference, "flat": flat, "dark": dark}
+    return _opened(Path(path), {"reference": reference, "flat": flat, "dark": dark}, lazily=False)
+
+
+def open_data(path: Path, **companions: Name | None) -> Data | Scan:
+    """As `load_data`, but the readings of a 3-D table stay in their files too, unless these are text."""
+    return _opened(path, companions, lazily=True)
+
+
+def _opened(path: Path, names: dict[str, Name | None], lazily: bool) -> Data | Scan:
+    reference = names.get("reference")
     others = {key: Path(name) for key, name in names.items() if name is not None}
     images = _is_tiff(path)
     named = {key: _tiffs(other) for key, other in others.items()} if images else {}
-    found = tiff_files.read_tiffs(path, named) if images else _read(path)
+    found = tiff_files.read_tiffs(path, named) if images else _read(path, lazily)
     if not isinstance(found, Data):
         return assembled(path, found, {key: (other, _counts(other, key)) for key, other in others.items()}, images)
     require(others.keys() <= {"reference"}, f"{path} is a boundary table, and only a scan takes a flat or a dark")
     if reference is None:
         return found
     require(found.reference is None, f"{path} holds a reference already, so {reference} cannot be one too")
-    empty = {} if _is_tiff(others["reference"]) else _read(others["reference"])
+    empty = {} if _is_tiff(others["reference"]) else _read(others["reference"], lazily)
     if not isinstance(empty, Data):
         raise InputError(f"{path} is a boundary table, so its reference cannot be the scan {reference}")
     with about(reference):
@@ -58,7 +71,7 @@ def _is_tiff(path: Path) -> bool:
     return path.suffix.lower() in tiff_names.SUFFIXES or (os.path.isdir(path) and path.suffix.lower() not in ARRAYS)
 
 
-def _read(path: Path) -> Data | Contents:
+def _read(path: Path, lazily: bool = True) -> Data | Contents:
     suffix, known = path.suffix.lower(), ", ".join([*ARRAYS, *TEXTS, *tiff_names.SUFFIXES])
     require(suffix or os.path.exists(path), f"{path}: No such file or folder")
     require(suffix in ARRAYS | TEXTS, f"{path}: the name of a data file must end in one of {known}")
@@ -66,7 +79,19 @@ def _read(path: Path) -> Data | Contents:
         if suffix in TEXTS:
             return csv_file.read_csv(path)
         contents = ARRAYS[suffix][0](path)
-        return Data(**contents) if "radiance" in contents else contents
+    if "radiance" not in contents:
+        return contents
+    lazily &= np.shape(contents["points"])[1:] == (3,)
+    for name in {"radiance", "reference"} & contents.keys():
+        stack = contents[name]
+        if lazily and isinstance(stack, LazyStack):
+            contents[name] = StoredTable(path, name, stack)
+        else:
+            with about(path):
+                check_size(name, math.prod(stack.shape))
+            contents[name] = np.asarray(stack)
+    with about(path):
+        return Data(**contents)
 
 
 def _tiffs(path: Path) -> list[Path]:

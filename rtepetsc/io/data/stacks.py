@@ -10,8 +10,9 @@ import numpy as np
 
 from ...errors import require
 from ...experiment.geometry import Array, Box
+from ...measurement.data import Stored, finite
 from ...measurement.scan import Stack
-from ..files import opened, parsed_as
+from ..files import about, opened, parsed_as
 
 Reader = Callable[[Box], Array]
 """Gives the values in a box of slices that have explicit ends and no step."""
@@ -71,6 +72,20 @@ class LazyStack:
         return values
 
 
+class StoredTable(Stored):
+    """A stack (detectors, sources). Rows are picked from whole blocks, since files are slow to read in scraps."""
+
+    def __init__(self, path: Path, name: str, stack: LazyStack) -> None:
+        self._path, self._name, self._stack, self.shape = path, name, stack, stack.shape
+
+    def __getitem__(self, rows: Array) -> Array:
+        values, length = np.empty((len(rows), self.shape[1])), max(BLOCK // self.shape[1], 1)
+        for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows // length)) + 1) if len(rows) else ():
+            values[run] = self._stack[rows[run[0]] : rows[run[-1]] + 1][rows[run] - rows[run[0]]]
+        with about(self._path):
+            return finite(self._name, values)
+
+
 def from_bytes(
     path: Path, stream: Callable[[], IO[bytes]], start: int, shape: Sequence[int], dtype: Any, fortran: bool
 ) -> LazyStack:
@@ -89,10 +104,11 @@ def from_bytes(
             streams.append(stream())
             weakref.finalize(read, streams[0].close)
         size, parts = (second.stop - second.start) * row_bytes, []
-        for slab in range(first.start, first.stop):
+        together = first.stop - first.start if second.stop - second.start == rows and not rest[:-1] else 1
+        for slab in range(first.start, first.stop, together):
             streams[0].seek(start + (slab * rows + second.start) * row_bytes)
-            raw = streams[0].read(size)
-            require(len(raw) == size, "the file is truncated")
+            raw = streams[0].read(size * together)
+            require(len(raw) == size * together, "the file is truncated")
             parts.append(np.frombuffer(raw, dtype).reshape(-1, *rest)[(slice(None), *others)].copy())
         if first.stop == slabs:  # a compressed stream checks its sum at its end
             streams[0].seek(start + slabs * rows * row_bytes)

@@ -53,17 +53,18 @@ def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> N
 def draw(result: Spread, folder: Path) -> None:
     """Draws the pictures, on two ranks if there are two. A failure is only a warning. Collective."""
     comm, cuts, fault = result.comm, sections(result), None
+    comparison = comm.bcast(result.comparison)
     try:
         if comm.rank == 0:
-            from .pictures import draw_frame, draw_image
+            from .pictures import draw_image
 
             draw_image(cuts, folder / folders.IMAGE)
-            if result.comparison is not None:
-                draw_frame(result.comparison, folder / folders.FRAME)
         if comm.rank == min(1, comm.size - 1):
-            from .pictures import draw_convergence
+            from .pictures import draw_convergence, draw_frame
 
             draw_convergence(result.summary, folder / folders.CONVERGENCE)
+            if comparison is not None:
+                draw_frame(comparison, folder / folders.FRAME)
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
     for message in set(filter(None, comm.allgather(fault))):

@@ -8,7 +8,7 @@ from ...experiment.fields import cell_means
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import LANES, aligned
+from ...numerics.lanes import LANES, aligned, in_lanes
 from ...numerics.slabs import Slabs
 from . import sweeps
 from .beams import open_beam
@@ -16,7 +16,7 @@ from .halo import Blur
 from .readout import Readout, readout
 from .resolution import Resolution, typical_mu_s
 from .sampling import Coarsening, panel_nodes, summed
-from .solver import Linearisation, Solver, in_lanes
+from .solver import Linearisation, Solver
 
 KEPT = 30_000_000
 """The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ...experiment.geometry import Array, Grid
-from ...numerics.lanes import LANES, aligned
+from ...numerics.lanes import LANES, aligned, in_lanes
 from . import sweeps
 from .beams import beam, padded
 from .ordinates import Ordinates
@@ -35,13 +35,6 @@ class Linearisation:
     weights: list[Array]
     paths: csr_array
     inverse: Array
-
-
-def in_lanes(values: Array) -> Array:
-    """An array (sources, n) as (n, LANES)."""
-    lanes = aligned((values.shape[1], LANES))
-    lanes[:, : len(values)] = values.T
-    return lanes
 
 
 def _tiled(blocks: Array) -> Array:
