@@ -16,7 +16,7 @@ from .experiment.medium import Medium
 from .experiment.pose import Pose
 from .experiment.settings import Reasons
 from .fitting.metrics import RANK
-from .fitting.settings import finest_grid, second_stage
+from .fitting.settings import finest_grid, rule_for, second_stage
 from .measurement.data import Data
 from .measurement.lines import lines_of
 from .numerics.dissection import factor_entries
@@ -24,7 +24,7 @@ from .numerics.lanes import LANES
 from .runtime import memory
 from .runtime.parallel import agreed
 from .simulation.scans import planned_panel
-from .transport.block import ROUGH
+from .transport.block import ROUGH, light_cells
 from .transport.physical import peak_bytes
 from .views.gathering import Measured, listed
 from .views.scans import panel_of, scan_medium
@@ -35,8 +35,10 @@ LIBRARIES = 340e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
 VECTORS = 16
 """Arrays of the size of the first stage's unknowns that exist at one time."""
-TABLE, RAY, CELL = 150, 90, 90
-"""Bytes at the peak for a reading of a table, which every rank holds; for one of the fit's rays; and for its cell."""
+TABLE, KEPT, DETECTOR = 140, 30, 400
+"""Bytes for a reading of a table while it is screened, and after that; and for a detector, which every rank knows."""
+RAY, CELL = 90, 90
+"""Bytes at the peak for one of the fit's rays, and for one of its cells."""
 COMPONENTS = 6
 """The usual number of components that the derivative keeps of a kernel."""
 
@@ -90,10 +92,13 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
     swept = [rig.table or not rig.medium.scattering.absent for rig in rigs]
     grid = start_grid(case, mode != "never", any(swept), reasons)
     figures, first = max((_first_stage(case, rig, grid, ranks) for rig in rigs), key=lambda pair: pair[1].max())
-    fine = finest_grid(case, [moments(case.domain, rig.places) for rig in rigs], any(swept), reasons)
+    fine = finest_grid(case, [moments(case.domain, rig.places) for rig in rigs], rule_for(case, any(swept)), reasons)
     fine = case.grid if mode == "never" else fine
     cells = float(np.prod(fine.cells, dtype=object))
-    held = sum(TABLE * rig.readings if rig.table else RAY * rig.readings / ranks for rig in rigs)
+    tables = [(rig.readings / (ranks if case.domain.dim == 3 else 1), rig) for rig in rigs if rig.table]
+    held = sum(KEPT * own + DETECTOR * rig.readings / len(rig.places) for own, rig in tables)
+    held += sum(RAY * rig.readings / ranks for rig in rigs if not rig.table)
+    screening = max(((TABLE - KEPT) * own for own, _ in tables), default=0.0)
     second = CELL * cells / ranks + sum(
         _sweeps(case, rig, fine, ranks) if by_planes else 16 * cells * min(1, 1.5 / ranks**0.5)
         for rig, by_planes in zip(rigs, swept, strict=True)
@@ -104,7 +109,7 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
     figures["largest_index"] = max(figures["largest_index"], int(cells))
     figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
     figures |= {"fit_unknowns": int(cells) * (mode != "never"), "readings": sum(rig.readings for rig in rigs)}
-    return figures, LIBRARIES + held + np.maximum(first * (mode != "alone"), second)
+    return figures, LIBRARIES + held + np.maximum(first * (mode != "alone"), max(second, screening))
 
 
 def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[str, Any], Array]:
@@ -135,13 +140,17 @@ def _sweeps(case: Case, rig: _Rig, grid: Grid, ranks: int) -> float:
     fan = Fan.through(seen_grid(medium.domain, rig.pose, case.grid))
     nx, *_, ny = seen_grid(medium.domain, rig.pose, grid).cells
     directions, (a, b) = len(medium.directions(ROUGH)[0]), medium.domain.y
-    cells = float(nx * ny * medium.sublayers(ny))
-    steps = cells * (directions + (sources / ranks if flat else sources)) * b * np.log(b / a) / (b - a)
+    rows = ny * medium.sublayers(ny)
+    detectors = rig.readings / sources if flat and rig.table else fan.cells[0] + 2 * fan.cells[1]
+    light = float(rows * light_cells(medium, fan.cells[0], nx)[1])
+    widening, own = b * np.log(b / a) / (b - a), sources / ranks if flat else sources
+    scattering, gathering = light * directions * widening, own * rows * min(0.75 * detectors, 2 * nx * widening)
     lanes = 1 if flat else fan.rows.sum() / fan.cells[1] / ranks + LANES / 2
-    rays = rig.readings if flat and rig.table else len(fan.tilts) * (fan.cells[0] + 2 * fan.cells[1]) * sources
-    sketch = RANK[case.domain.dim] * (8 * rays / ranks + (20 if flat else 4 * LANES) * nx * ny)
-    derivative = 22 * steps + 4 * lanes * (3 * steps + cells * (directions + COMPONENTS * (COMPONENTS + 1) + 6))
-    return derivative + RAY * rays / ranks + sketch
+    rays = len(fan.tilts) * detectors * sources / ranks
+    sketch = RANK[case.domain.dim] * (8 * rays + (20 if flat else 4 * LANES) * nx * ny)
+    derivative = 24 * (scattering + gathering * max(lanes / LANES, 1))
+    derivative += 4 * lanes * (3 * scattering + 2 * gathering + light * (directions + COMPONENTS * (COMPONENTS + 1)))
+    return derivative + RAY * rays + sketch
 
 
 def require_room(case: Case, data: Measured | None, comm: MPI.Comm) -> None:

@@ -13,6 +13,12 @@ ROOT = Path(__file__).resolve().parents[1]
 
 startup.limit_threads()
 
+# Each worker of xdist keeps to cores of its own. Ranks that wait would otherwise yield to another worker's long solve.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) :: workers] or cores)
+    os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+
 
 @pytest.fixture(scope="session")
 def mpirun():

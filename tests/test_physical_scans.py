@@ -35,23 +35,35 @@ def known(scan):
     return rt.reconstruct(CASE, scan)
 
 
+@pytest.fixture(scope="module")
+def reference():
+    return rt.simulate(replace(CASE, absorption=None, noise=rt.Noise(photons=1e9))).frames / 1e4
+
+
 def test_image_from_an_open_beam_flat(known):
     assert error(known) < 0.2 and not known.summary["warnings"]
     # Of the light behind a depth of 2.5, exp(-2.5) or less is direct, and under half of the open beam's is scattered.
     assert 1 < known.summary["scattered_to_direct"] < 0.5 * np.exp(2.5)
 
 
-def test_image_from_a_reference_alone(scan, known):
-    reference = rt.simulate(replace(CASE, absorption=None, noise=rt.Noise(photons=1e9))).frames / 1e4
+def test_image_from_a_reference_alone(scan, known, reference):
     found = rt.reconstruct(CASE, replace(scan, flat=None, reference=reference))
     assert error(found) < error(known) + 0.05
 
 
-def test_factor_on_mu_s_from_a_start_that_is_off(scan, known):
-    case = replace(CASE, scattering=CASE.scattering.scaled(1.3), solver=rt.Settings(fit_scattering=True))
+@pytest.mark.parametrize("off", [1.3, 0.7])
+def test_factor_on_mu_s_from_a_start_that_is_off(scan, known, off):
+    case = replace(CASE, scattering=CASE.scattering.scaled(off), solver=rt.Settings(fit_scattering=True))
     found = rt.reconstruct(case, scan)
-    assert 1.3 * found.summary["second_stage"]["scattering_factor"] == pytest.approx(1, abs=0.02)
+    assert off * found.summary["second_stage"]["scattering_factor"] == pytest.approx(1, abs=0.02)
     assert error(found) < error(known) + 0.05
+
+
+def test_a_flat_and_a_reference_together_tell_mu_s(scan, known, reference):
+    case = replace(CASE, scattering=CASE.scattering.scaled(0.7), solver=rt.Settings(fit_scattering=True))
+    found = rt.reconstruct(case, replace(scan, reference=reference))
+    assert 0.7 * found.summary["second_stage"]["scattering_factor"] == pytest.approx(1, abs=0.02)
+    assert error(found) < error(known) + 0.05 and not found.summary["warnings"]
 
 
 def test_the_start_sees_about_what_a_clear_medium_would_give(scan):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rtepetsc as rt
+from rtepetsc.experiment.geometry import Grid
 from rtepetsc.studies.common import distance
 
 CASE = """
@@ -108,18 +109,72 @@ def test_a_job_that_cannot_fit_in_memory_is_refused_at_once():
         rt.run(rt.Case(cells=(30000, 30000)))
 
 
-def test_the_estimate_allows_for_the_data_and_holds_against_the_measured_peak(mpirun):
-    script = """
-import json, resource, numpy as np, rtepetsc as rt
-from rtepetsc.experiment.geometry import Grid
-case = rt.Case(cells=(8,) * 3, domain=rt.Domain(3), solver=rt.Settings(second_stage="never", diagnostics=False))
-points = Grid(case.domain, (100,) * 3).detectors()
-data = rt.Data(points, case.sources.positions, 200 + np.random.default_rng(0).normal(size=(len(points), 41)))
-rt.reconstruct(case, data)
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([rt.estimate(case)["memory_bytes"], rt.estimate(case, data=data)["memory_bytes"], peak]))
+PEAK = "1024 * int(open('/proc/self/status').read().partition('VmHWM:')[2].split()[0])"
+"""Unlike ru_maxrss, this does not start from the size of the parent process."""
+
+
+def test_ranks_share_the_memory_for_a_table_as_estimated(mpirun, tmp_path):
+    (tmp_path / "case.toml").write_text(
+        "[domain]\ndim = 3\n[grid]\ncells = [6, 6, 6]\n"
+        '[solver]\nsecond_stage = "never"\ndiagnostics = false\nmodes = 3\n'
+    )
+    case, points, sources = rt.load_case(tmp_path / "case.toml"), Grid(rt.Domain(3), (64,) * 3).detectors(), 161
+    radiance = 200 + np.random.default_rng(0).normal(size=(len(points), sources))
+    data = rt.Data(points, np.linspace(-0.5, 0.5, sources), radiance)
+    rt.save_data(data, tmp_path / "data.npz")
+    script = f"""
+import rtepetsc as rt
+from pathlib import Path
+from mpi4py import MPI
+from rtepetsc.io.data.data_file import open_data
+reconstruct, before = rt.reconstruct, {PEAK}
+reconstruct(rt.load_case("case.toml"), open_data(Path("data.npz")))
+if peaks := MPI.COMM_WORLD.gather({PEAK} - before):
+    print(max(peaks))
 """
-    done = mpirun(1, "-c", script)
+    grown = []
+    for ranks in 1, 1, 3:  # the first may compile
+        done = mpirun(ranks, "-c", script, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        grown.append(int(done.stdout))
+    estimate = rt.estimate(case, data=data)["memory_bytes"] - rt.estimate(case)["memory_bytes"]
+    assert grown[2] < 0.6 * grown[1] and estimate == pytest.approx(grown[1], rel=0.3)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".mat"])
+def test_ranks_make_the_same_of_a_flawed_table(mpirun, tmp_path, suffix):
+    """With a reference from a second file, repeated and shuffled detectors, and more ranks than sources."""
+    random, points = np.random.default_rng(0), Grid(rt.Domain(3), (9, 14, 11)).detectors()
+    points, sources = (
+        random.permutation(np.vstack([points, points[::7]])),
+        np.linspace(-0.5, 0.5, 9 if suffix != ".h5" else 3),
+    )
+    clean = np.exp(-(np.sin(2 * points[:, :1] + sources) ** 2) * np.cos(points[:, 1:2]))
+    radiance = np.where(random.random(clean.shape) < 0.03, np.nan, clean * random.normal(1, 0.002, clean.shape))
+    (
+        radiance[points[:, 1] == 0.5, 2],
+        radiance[np.flatnonzero((points[:, 2] == 2) & (abs(points[:, :2]) < 0.2).all(1))[0]],
+    ) = np.nan, 0
+    rt.save_data(rt.Data(points, sources, radiance), tmp_path / f"data{suffix}")
+    rt.save_data(rt.Data(points[::-1], sources, np.ones_like(clean)), tmp_path / f"empty{suffix}")
+    script = f"""
+import numpy as np, pytest, rtepetsc as rt
+from pathlib import Path
+from mpi4py import MPI
+from rtepetsc.io.data.data_file import open_data
+from rtepetsc.measurement.readings import Readings
+case, comm, files = rt.Case(cells=(7, 6, 5), domain=rt.Domain(3)), MPI.COMM_WORLD, dict(reference=Path("empty{suffix}"))
+stored = open_data(Path("data{suffix}"), **files)
+assert not isinstance(stored.radiance, np.ndarray) and not isinstance(stored.reference, np.ndarray)
+shared, whole = Readings(case, stored, comm), Readings(case, rt.load_data("data{suffix}", **files))
+assert shared.own.value.size < 0.4 * whole.own.value.size
+assert whole.report["flaws"] and whole.report["repeated_readings"]
+assert shared.report == whole.report and (shared.white, shared.gain) == pytest.approx((whole.white, whole.gain))
+for name, digest in whole.survey.digests.items():
+    assert shared.survey.digests[name] == digest | {{"sums": pytest.approx(digest["sums"], rel=1e-12)}}
+points = case.grid.detectors()[comm.rank :: comm.size]
+for one, other in zip(shared.at(points), whole.at(points)):
+    np.testing.assert_allclose(one, other, atol=1e-12)
+"""
+    done = mpirun(4 if suffix == ".h5" else 3, "-m", "mpi4py", "-c", script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    without, estimate, peak = json.loads(done.stdout)
-    assert without < 0.8 * peak and estimate == pytest.approx(peak, rel=0.3)

@@ -17,15 +17,19 @@ from ..views.view import View, moments
 class Rule:
     """How the fit treats one kind of readings.
 
-    `coarse` and `cuts` give the rounds: by how much the first ones merge the case's cells, and into how many parts the
-    others cut them. `widest` has, by number of cuts, the most cells across at which those are worth their time. A
-    round takes at most `steps`. These three go by dimension. `tails` and `offset` are Misfit's, `rounding` Prior's.
+    `coarse` and `cuts` give the rounds: by how much the first ones merge the case's cells, to no fewer than `coarsest`
+    along an axis, and into how many parts the others cut them. A case too small to merge gets `spare` more rounds on
+    its own grid. `widest` has, by number of cuts, the most cells across at which those are worth their time. A round
+    takes at most `steps`. A dict goes by dimension. `tails` and `offset` are Misfit's, `rounding` Prior's.
 
     If `by_signal`, an edge costs `price` times the signal of one cell over the noise, which is what noise alone could
-    gain by making it. Otherwise all edges together cost `price`. `mass` is the weight of the mass against that.
+    gain by making it. Otherwise all edges together cost `price`. `mass` is the weight of the mass against that. If
+    `levels_suffice`, known levels take the place of the reweighting and the mass.
     """
 
-    coarse: tuple[int, ...]
+    coarse: dict[int, tuple[int, ...]]
+    coarsest: int
+    spare: int
     cuts: dict[int, tuple[int, ...]]
     widest: dict[int, dict[int, int]]
     steps: dict[int, int]
@@ -33,23 +37,28 @@ class Rule:
     offset: float
     rounding: float
     by_signal: bool
-    price: float
-    mass: float
+    price: dict[int, float]
+    mass: dict[int, float]
+    levels_suffice: bool
 
 
 SWEPT = Rule(
-    coarse=(), cuts={2: (1, 2, 2, 2, 4, 4), 3: (1, 2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}},
-    steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.05, by_signal=False, price=820.0, mass=12.0,
+    coarse={2: (), 3: (4, 2)}, coarsest=32, spare=0,
+    cuts={2: (1, 2, 2, 2, 4, 4), 3: (1, 2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}},
+    steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.05, by_signal=False,
+    price={2: 820.0, 3: 1800.0}, mass={2: 12.0, 3: 6.0}, levels_suffice=False,
 )  # fmt: skip
 """For readings at points, under the paper's model. A cell's signal falls by orders of magnitude with its depth, so no
 one signal can set the price. Shadows are sharper than any image, and the error along their edges has heavy tails."""
 TRACED = Rule(
-    coarse=(4, 2, 2), cuts={2: (1, 2, 2), 3: (1, 2, 2)}, widest={2: {2: 160}, 3: {2: 64}},
-    steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True, price=0.7, mass=6.0,
+    coarse={2: (4, 2, 2), 3: (4, 2, 2)}, coarsest=16, spare=1,
+    cuts={2: (1, 2, 2), 3: (1, 2, 2)}, widest={2: {2: 160}, 3: {2: 64}},
+    steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True,
+    price={2: 0.7, 3: 0.7}, mass={2: 6.0, 3: 6.0}, levels_suffice=True,
 )  # fmt: skip
 """For pixels that see direct light. They average over their width, and heavy tails would write off a small absorber
 that the image still lacks as an outlier."""
-TURBID = replace(TRACED, price=0.45)
+TURBID = replace(TRACED, price={2: 0.45, 3: 0.45})
 """For pixels that also see physically scattered light. Their signal is weak and smooth, and at the full price
 absorbers that lie one behind another merge."""
 MURK, MURKIEST = 5.7, 12.0
@@ -57,8 +66,6 @@ MURK, MURKIEST = 5.7, 12.0
 sharp part of a cell's signal fades with that depth, and with it the danger of fitting what the cells cannot hold."""
 ACROSS = 0.6
 """An axis lies across a view's rays if it holds less than this part of their squared direction."""
-COARSEST = 16
-"""No round merges the cells to fewer than so many along an axis."""
 FEWEST = {2: 4, 3: 3}
 """Where cells are not cut as far as the rule goes, rounds that would repeat a grid are dropped, down to so many."""
 ALONE = 4
@@ -96,12 +103,17 @@ def second_stage(case: Case, impossible: bool, reasons: Reasons) -> SecondStage:
     return mode
 
 
-def finest_grid(case: Case, directions: Sequence[Array], swept: bool, reasons: Reasons, parts: int = 4) -> Grid:
+def rule_for(case: Case, swept: bool) -> Rule:
+    """`swept` says that the model is the paper's."""
+    return SWEPT if swept else TRACED if case.scattering.absent else TURBID
+
+
+def finest_grid(case: Case, directions: Sequence[Array], rule: Rule, reasons: Reasons, parts: int = 4) -> Grid:
     """The case's grid, cut into at most so many parts along the axes that lie across some view's rays.
 
-    `directions` holds each view's moments, and `swept` says that the model is the paper's.
+    `directions` holds each view's moments.
     """
-    across, rule = np.min(directions, axis=0) < ACROSS, SWEPT if swept else TRACED
+    across = np.min(directions, axis=0) < ACROSS
     widest = int(np.max(np.multiply(case.cells, across)))
     worth = max((cuts for cuts, cells in rule.widest[case.domain.dim].items() if widest <= cells), default=1)
     most = reasons.pick("fit_cuts", case.solver.fit_cuts, worth, f"the most worth their time at {widest} cells across")
@@ -111,16 +123,12 @@ def finest_grid(case: Case, directions: Sequence[Array], swept: bool, reasons: R
 
 
 def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
-    given, dim, swept = case.solver, case.domain.dim, any(view.swept for view in views)
-    rule, directions = (
-        SWEPT if swept else TRACED if case.scattering.absent else TURBID,
-        [moments(case.domain, view.places) for view in views],
-    )
-    merged = (k for k in rule.coarse if min(case.cells) >= COARSEST * k)
-    ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged]
-    ladder += [case.grid] * (not ladder and bool(rule.coarse))
-    ladder += [finest_grid(case, directions, swept, reasons, parts) for parts in rule.cuts[dim]]
-    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > FEWEST[dim] + bool(rule.coarse) and not given.levels:
+    given, dim, rule = case.solver, case.domain.dim, rule_for(case, any(view.swept for view in views))
+    directions = [moments(case.domain, view.places) for view in views]
+    merged = (k for k in rule.coarse[dim] if min(case.cells) >= rule.coarsest * k)
+    ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged] or [case.grid] * rule.spare
+    ladder += [finest_grid(case, directions, rule, reasons, parts) for parts in rule.cuts[dim]]
+    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > FEWEST[dim] + rule.spare and not given.levels:
         ladder.pop()
     depth = max(view.medium.rate * view.medium.domain.depth for view in views)
     return Plan(
@@ -128,7 +136,7 @@ def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
         rule=rule,
         ladder=(*ladder[:1] * ALONE * (given.second_stage == "alone"), *ladder),
         steps=rule.steps[dim],
-        price=rule.price * float(np.exp(-min(depth, MURKIEST) / MURK)),
+        price=rule.price[dim] * float(np.exp(-min(depth, MURKIEST) / MURK)),
         bounds=given.bounds,
         levels=given.levels or (),
         clear=given.clear,

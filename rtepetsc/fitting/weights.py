@@ -28,8 +28,11 @@ BLUR = 0.025
 """The length, as a part of the prism's size and at least a cell, over which the local level of the image is taken."""
 BRIGHT = 0.5
 """The discount for bright places ends at this part of the typical absorption, or hot spots would pay."""
-EDGES = 0.7, 0.15, 0.8
-"""With these a, b and c, an edge at some level costs (a / (level + b))^c times the price."""
+EDGES, POWER = (0.7, 0.15), {2: 0.8, 3: 0.4}
+"""With these a and b, an edge at some level costs (a / (level + b))^POWER times the price. That squeezes an absorber
+along the rays by way of its sides, which hold twice the share of its surface in 3-D."""
+EASE = 0.4
+"""By the last round, when absorbers are compact, the power has fallen by this part, or they would be squeezed flat."""
 DIM = 0.1
 """Mass at some level costs in proportion to 1 / (level + DIM)."""
 EMPTY, SIGNIFICANT = 0.018, 5.0
@@ -85,6 +88,7 @@ class Weights:
         self._volume = float(self.grid.spacing.prod() / self._cell**dim)
         self._spacing = np.roll(self.grid.spacing, -1) / self._cell
         self._clean = float(np.mean([(each.model / each.total) ** 2 for each in look.errors]))
+        self._plain = bool(plan.levels) and plan.rule.levels_suffice
         self.peak = self._peak(look, operators)
         if plan.variation:
             self.price = plan.variation * self._cell * self.peak
@@ -106,7 +110,7 @@ class Weights:
         return self.price / self._cell / self.peak
 
     def _peak(self, look: Look, operators: Sequence[Operator]) -> float:
-        if self.plan.levels:
+        if self._plain:
             return self.plan.levels[-1] - self.plan.levels[0]
         shadows = (peak_of(residual, each.slabs) for residual, each in zip(look.residuals, operators, strict=True))
         return max(peak_of(self.image, self.slabs) or max(shadows) / THIN / self._size, FAINT / self._size)
@@ -135,13 +139,15 @@ class Weights:
             upper *= np.moveaxis(cell_means(plan.clear, self.grid, (slabs.box[-1], *slabs.box[:-1]), 1), 0, -1) == 0
         edges, mass, mobility = np.full_like(upper, self._force), np.zeros_like(upper), np.ones_like(upper)
         widths = max(BLUR * self._size / self._cell, 1) / self._spacing
-        if not plan.levels:
+        if not self._plain:
             blur = partial(gaussian_filter, sigma=widths, truncate=3)
             level = slabs.filtered(blur, size, int(3 * widths[0] + 0.5)).clip(max=BRIGHT)
-            edges *= (f32(EDGES[0]) / (level + f32(EDGES[1]))) ** f32(EDGES[2])
-        if not plan.levels and plan.bounds[0] == 0:
+            edges *= (f32(EDGES[0]) / (level + f32(EDGES[1]))) ** f32(POWER[size.ndim] * (1 - EASE * late**2))
+        if not self._plain and plan.bounds[0] == 0:
             # In noisy data, which fix the depth weakly, mass would go wherever the least of it explains them.
-            mass += f32(plan.rule.mass * self._clean * self._force * self._cell / self._size) / (level + f32(DIM))
+            mass += f32(plan.rule.mass[size.ndim] * self._clean * self._force * self._cell / self._size) / (
+                level + f32(DIM)
+            )
             reach = np.rint(widths).astype(int).clip(1)
             near = slabs.filtered(partial(maximum_filter, size=2 * reach + 1), size, reach[0])
             if slabs.total(size):
