@@ -12,6 +12,8 @@ import numpy as np
 import psutil
 import pyvista as pv
 
+from rtepetsc.runtime import launcher
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -21,16 +23,31 @@ class Run(NamedTuple):
     image: np.ndarray
 
 
+def python(*words):
+    """What Python prints when it is run with these words on 2 ranks."""
+    command = [*launcher.chosen(), "-n", "2", sys.executable, *map(str, words)]
+    return subprocess.check_output(command, env=launcher.environment(2), text=True)
+
+
 def reconstruct(case, data, ranks=2, source=ROOT):
     """`rtepetsc reconstruct` from a tree of sources. The memory is the sampled peak of all its processes together."""
     with tempfile.TemporaryDirectory() as out:
-        words = ["-n", ranks, "reconstruct", case, "--data", data, "--out", out, "--quiet"]
+        words = [
+            "-n",
+            ranks,
+            "reconstruct",
+            case,
+            *(word for file in data for word in ("--data", file)),
+            "--out",
+            out,
+            "--quiet",
+        ]
         command = [sys.executable, "-P", "-m", "rtepetsc.runtime.launcher", *map(str, words)]
         start, peak = perf_counter(), 0
         job = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(source)})
         while job.poll() is None:
             peak = max(peak, _resident(job))
-            sleep(0.2)
+            sleep(0.25)
         if job.returncode:
             raise subprocess.CalledProcessError(job.returncode, command)
         seconds, grid = perf_counter() - start, pv.read(Path(out, "result.pvti"))

@@ -1,6 +1,6 @@
 """The whole command on 2 ranks against an earlier release, a SciPy solver and RTK, as ratios within one run.
 
-    .venv/bin/python benchmarks/peers.py release CASE...     against commit def1cb4, on boundary tables
+    .venv/bin/python benchmarks/peers.py release CASE...     against commit def1cb4, for a scan on the table before it
     .venv/bin/python benchmarks/peers.py scipy rtk CASE      on a 3-D scan with a fixed panel; rtk needs itk-rtk
 
 A CASE is a folder with case.toml, data.npz, and truth.npz with the true cell means.
@@ -9,19 +9,34 @@ A CASE is a folder with case.toml, data.npz, and truth.npz with the true cell me
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import scipy.sparse as sp
-from commands import ROOT, distance, reconstruct
+from commands import ROOT, distance, python, reconstruct
 
 import rtepetsc as rt
 
 RELEASE = "def1cb4"
-STEPS, WEIGHT = 400, 0.003
+STEPS, WEIGHT = 400, 0.03
 """Of the SciPy solver: its steps, and the weight of the variation against half the squared line integrals."""
-PASSES = 1, 3, 10
+PASSES = 1, 3, 10, 20
+WATCH = """
+import sys, time, numpy as np, psutil, rtepetsc as rt
+from mpi4py import MPI
+(truth,), start = np.load(sys.argv[1] + "/truth.npz").values(), psutil.Process().create_time()
+
+def watch(_, grid, box, fields):
+    error = MPI.COMM_WORLD.allreduce(np.sum((fields["mu_a"] - truth[box]) ** 2)) ** 0.5 / np.linalg.norm(truth)
+    if MPI.COMM_WORLD.rank == 0:
+        print(time.time() - start, error)
+
+case, data = rt.load_case(sys.argv[1] + "/case.toml"), rt.load_data(sys.argv[1] + "/data.npz")
+rt.reconstruct(case, data, series={"iterates": watch})
+"""
+"""Prints the time and the error of each of our iterates."""
 
 
 def sinogram(folder):
@@ -30,15 +45,24 @@ def sinogram(folder):
     return rt.load_case(folder / "case.toml").grid, data["vectors"], -np.log(counts.clip(0.5) / flat)
 
 
+@cache
+def released():
+    """A tree of the release's sources, with its kernels compiled."""
+    source = Path(scratch.name)
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
+    subprocess.run(["tar", "-xC", source], input=archive, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", source / "rtepetsc"], check=True)
+    reconstruct(source / "tests/formats/1/case.toml", [source / "tests/formats/1/data.npz"], source=source)
+    return source
+
+
 def release(folder, truth, ours):
-    with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-        subprocess.run(["tar", "-xC", source], input=archive, check=True)
-        sample = Path(source, "tests/formats/1")
-        reconstruct(sample / "case.toml", sample / "data.npz", source=source)  # compiles its kernels
-        theirs = reconstruct(folder / "case.toml", folder / "data.npz", source=source)
-    error = distance(theirs.image, truth)
-    return f"{theirs.seconds / ours.seconds:.1f} times as fast as {RELEASE}, which has error {error:.3f}"
+    """The release reads no scans."""
+    if "radiance" in np.load(folder / "data.npz"):
+        run = reconstruct(folder / "case.toml", [folder / "data.npz"], source=released())
+        tables.append((run.seconds, f"{folder.name}, with error {distance(run.image, truth):.3f}"))
+    seconds, what = tables[-1]
+    return f"{seconds / ours.seconds:.2f} times as fast as {RELEASE} is on {what}"
 
 
 def _stretches(sources, pixels, height, grid, axis):
@@ -100,7 +124,7 @@ def rtk(folder, truth, ours):
     frames, volume = itk.image_from_array(p.astype(np.float32)), itk.image_from_array(np.zeros(grid.cells[::-1], "f"))
     frames.SetSpacing([*pitch, 1.0])
     frames.SetOrigin([*(-pitch * (np.array(p.shape[:0:-1]) - 1) / 2), 0.0])
-    lines, total, done = [], 0.0, 0
+    lines, total, done, iterates = [], 0.0, 0, np.loadtxt(python("-c", WATCH, folder).splitlines())
     volume.SetSpacing(grid.spacing.tolist())
     volume.SetOrigin([axis[0] - middle for axis, middle in zip(grid.centres, centre, strict=True)])
     for passes in PASSES:
@@ -115,16 +139,22 @@ def rtk(folder, truth, ours):
         volume, total, done = sart.GetOutput(), total + perf_counter() - start, passes
         volume.DisconnectPipeline()
         error = distance(itk.array_from_image(volume).T, truth)
+        reached = iterates[iterates[:, 1] <= error, 0].min(initial=np.inf)
         lines.append(
-            f"RTK's SART has error {error:.2f} after {passes} passes, in {total / ours.seconds:.2f} of our time"
+            f"RTK's SART has error {error:.2f} after {passes} passes, in {total / ours.seconds:.2f} of our time; "
+            f"we reach that in {reached / ours.seconds:.2f} of it"
         )
     return "\n  ".join(lines)
 
 
 if __name__ == "__main__":
+    scratch, tables = tempfile.TemporaryDirectory(), []
     peers = {peer.__name__: peer for peer in (release, scipy, rtk)}
     for folder in (Path(word) for word in sys.argv[1:] if word not in peers):
-        (truth,), ours = np.load(folder / "truth.npz").values(), reconstruct(folder / "case.toml", folder / "data.npz")
+        (truth,), ours = (
+            np.load(folder / "truth.npz").values(),
+            reconstruct(folder / "case.toml", [folder / "data.npz"]),
+        )
         print(f"{folder.name}: error {distance(ours.image, truth):.3f}, {ours.seconds:.0f} s, {ours.gigabytes:.1f} GB")
         for name in (word for word in sys.argv[1:] if word in peers):
             print(" ", peers[name](folder, truth, ours), flush=True)

@@ -1,16 +1,17 @@
 """Scaling, memory and the kernels' rates, as ratios within one run. It starts its own ranks, and wants two idle cores.
 
-.venv/bin/python benchmarks/speed.py [rates ranks tables scans]
+    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates agreement views tables scans]
+
+The simulated cases are made once in the FOLDER, if one is given.
 """
 
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from timeit import repeat
 
 import numpy as np
-from commands import ROOT, distance, reconstruct
+from commands import ROOT, distance, python, reconstruct
 
 import rtepetsc as rt
 from rtepetsc.experiment.fields import cell_means
@@ -19,16 +20,40 @@ from rtepetsc.runtime.startup import limit_threads
 
 BALLS = [((-9, -6, 70), 8, 0.05), ((10, 7, 81), 6.5, 0.08), ((4, -12, 88), 3, 0.1)]
 SCAN = "[domain]\ndim = 3\nhalf_width = 25\ny = [50, 100]\n[scattering]\nmu_s = 0.0\n[grid]\ncells = [{0}, {0}, {0}]\n"
+SIMULATE = """
+import sys, numpy as np, rtepetsc as rt
+from mpi4py import MPI
+from rtepetsc.experiment.medium import Medium
+from rtepetsc.simulation.tables import Detectors
+case = rt.load_case(sys.argv[1] + "/case.toml")
+medium, detectors = Medium(case.domain, case.sources, case.scattering), Detectors(case.grid)
+sources = case.sources.positions
+w, _ = detectors.read(medium, case.absorption, sources, (2, 2), MPI.COMM_WORLD)
+if MPI.COMM_WORLD.rank == 0:
+    rt.save_data(rt.Data(detectors.points, sources, np.exp(w)), sys.argv[1] + "/data.npz")
+"""
+"""With four times the case's cells each way, which is twice the finest that the fit uses."""
+
+
+def made(name, text, write):
+    """A folder with case.toml, data.npz and truth.npz. `write` makes the data, and returns the absorption."""
+    place = Path(folder, name)
+    if not (place / "truth.npz").exists():
+        place.mkdir(parents=True, exist_ok=True)
+        (place / "case.toml").write_text(text)
+        grid = rt.load_case(place / "case.toml").grid
+        np.savez(place / "truth.npz", cell_means(write(place), grid, grid.whole, 2 if name.startswith("scan") else 4))
+    return place
 
 
 def table(n):
-    """examples/balls_3d.toml on n^3 cells: the case file, its data and the truth."""
-    case, data = Path(folder, f"table{n}.toml"), Path(folder, f"table{n}.npz")
-    case.write_text((ROOT / "examples/balls_3d.toml").read_text().replace("[32, 32, 32]", str([n] * 3)))
-    words = "-m", "rtepetsc.runtime.launcher", "-n", "2", "simulate", case, "--out", data, "--quiet", "--overwrite"
-    subprocess.run([sys.executable, *words], check=True)
-    loaded = rt.load_case(case)
-    return case, data, cell_means(loaded.absorption, loaded.grid, loaded.grid.whole)
+    """examples/balls_3d.toml on n^3 cells."""
+
+    def write(place):
+        python("-c", SIMULATE, place)
+        return rt.load_case(place / "case.toml").absorption
+
+    return made(f"table{n}", (ROOT / "examples/balls_3d.toml").read_text().replace("[32, 32, 32]", str([n] * 3)), write)
 
 
 def panel(n):
@@ -37,31 +62,39 @@ def panel(n):
 
 
 def scan(n):
-    """The same for three balls in direct light: exact chords at the pixels' centres, with photon noise."""
-    case, data, seen = Path(folder, f"scan{n}.toml"), Path(folder, f"scan{n}.npz"), panel(n)
-    case.write_text(SCAN.format(n))
-    frames, random = [], np.random.default_rng(0)
-    for shot, source in enumerate(seen.sources):
-        rays, depth = seen.pixels(shot) - source, 0
-        for centre, radius, value in BALLS:
-            miss = np.sum((centre - source) ** 2) - (rays @ (centre - source)) ** 2 / (rays**2).sum(axis=-1)
-            depth += 2 * value * np.sqrt((radius**2 - miss).clip(0))
-        frames.append(random.poisson(3e4 * np.exp(-depth)).astype(np.uint16))
-    np.savez(data, vectors=seen.vectors.reshape(-1, 12), frames=frames, flat=np.full(frames[0].shape, 3e4))
-    grid, balls = rt.load_case(case).grid, rt.Overlay([rt.Ball(*ball) for ball in BALLS])
-    return case, data, cell_means(balls, grid, grid.whole, 2)
+    """Three balls in direct light: exact chords at the pixels' centres, with photon noise."""
+
+    def write(place):
+        frames, random, seen = [], np.random.default_rng(0), panel(n)
+        for shot, source in enumerate(seen.sources):
+            rays, depth = seen.pixels(shot) - source, 0
+            for centre, radius, value in BALLS:
+                miss = np.sum((centre - source) ** 2) - (rays @ (centre - source)) ** 2 / (rays**2).sum(axis=-1)
+                depth += 2 * value * np.sqrt((radius**2 - miss).clip(0))
+            frames.append(random.poisson(3e4 * np.exp(-depth)).astype(np.uint16))
+        flat = np.full(frames[0].shape, 3e4)
+        np.savez(place / "data.npz", vectors=seen.vectors.reshape(-1, 12), frames=frames, flat=flat)
+        return rt.Overlay([rt.Ball(*ball) for ball in BALLS])
+
+    return made(f"scan{n}", SCAN.format(n), write)
+
+
+def measured(place, ranks=2):
+    """A run of the case, and a line about it."""
+    run, (truth,) = reconstruct(place / "case.toml", [place / "data.npz"], ranks), np.load(place / "truth.npz").values()
+    estimate = rt.estimate(rt.load_case(place / "case.toml"), ranks, rt.load_data(place / "data.npz"))["memory_bytes"]
+    memory = f"{run.gigabytes:.1f} GB, estimate / measured {estimate / 1e9 / run.gigabytes:.2f}"
+    print(f"{place.name} on {ranks}: error {distance(run.image, truth):.3f}, {run.seconds:.0f} s, {memory}", flush=True)
+    return run
 
 
 def growth(make, sizes):
-    runs = []
-    for n in sizes:
-        case, data, truth = make(n)
-        runs.append(run := reconstruct(case, data))
-        estimate = rt.estimate(rt.load_case(case), 2, rt.load_data(data))["memory_bytes"] / 1e9
-        print(f"{make.__name__} at {n}^3: error {distance(run.image, truth):.3f}, {run.gigabytes:.1f} GB", end=", ")
-        print(
-            f"estimate / measured {estimate / run.gigabytes:.2f}, {run.seconds / runs[0].seconds:.1f} times the first"
-        )
+    """The smaller case runs on one rank too."""
+    small, large = (make(n) for n in sizes)
+    one, two = measured(small, 1), measured(small)
+    print(f"  2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1", end=", ")
+    print(f"and the images differ by {distance(two.image, one.image):.1e}", flush=True)
+    print(f"  that is {measured(large).seconds / two.seconds:.1f} times as long")
 
 
 def tables():
@@ -72,12 +105,23 @@ def scans():
     growth(scan, (128, 256))
 
 
-def ranks():
-    for make, n in (table, 32), (scan, 96):
-        case, data, _ = make(n)
-        one, two = (reconstruct(case, data, count) for count in (1, 2))
-        print(f"{make.__name__} at {n}^3: 2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1", end=", ")
-        print(f"and the images differ by {distance(two.image, one.image):.1e}")
+def agreement():
+    for place in table(20), scan(32):
+        one, *others = (reconstruct(place / "case.toml", [place / "data.npz"], count).image for count in (1, 2, 3, 8))
+        print(f"{place.name} on 2, 3 and 8 ranks differs by", *(f"{distance(image, one):.1e}" for image in others))
+
+
+def views():
+    """examples/balls_3d.toml on 20^3 cells, from two views and from four."""
+    text, turns = (
+        (ROOT / "examples/balls_3d.toml").read_text().replace("[32, 32, 32]", "[20, 20, 20]"),
+        [0, 90, 180, 270],
+    )
+    (case := Path(folder, "views.toml")).write_text(f"{text}[instrument]\nturns = {turns}\n")
+    python("-m", "rtepetsc", "simulate", case, "--out", Path(folder, "view.npz"), "--quiet", "--overwrite")
+    two, four = (reconstruct(case, [Path(folder, f"view-{turn}.npz") for turn in turns[:count]]) for count in (2, 4))
+    ratios = four.seconds / two.seconds, four.gigabytes / two.gigabytes
+    print("4 views take {:.2f} times the time of 2, and {:.2f} times the memory".format(*ratios))
 
 
 def rates():
@@ -102,19 +146,26 @@ def rates():
     data = rt.Data(points, case.sources.positions, np.exp(points[:, :1] + case.sources.positions))
     paper, zeros = TableView(case, data, "", MPI.COMM_SELF).term(case.grid).model, np.zeros((32, 64, 64), np.float32)
     paper.linearise(zeros)
-    stored = sum(part.nbytes for tangent in paper._tangents for part in tangent._coefficients)
-    steps = sum(tangent._steps.size // 3 for tangent in paper._tangents)
-    for name, time, read, work in (
+    scattering, gathering = (
+        [each.light._coefficients for each in paper.derivatives],
+        [each.lines._steps for each in paper.derivatives],
+    )
+    stored = sum(part.nbytes for parts in scattering + gathering for part in parts)
+    work = sum(9 * c.steps.size // 3 + 2 * c.series.size + 28 * c.kept.size for c in scattering)
+    work += sum(5 * steps.coefficients.size for steps in gathering)
+    for name, time, read, count in (
         ("projector, 128^3", seconds(lambda: direct.tangent(image)), 8 * samples, 4 * samples),
-        ("sweep's tangent, 64 x 32 x 64", seconds(lambda: paper.tangent(zeros + 1)), stored, 11 * steps),
+        ("sweep's tangent, 64 x 32 x 64", seconds(lambda: paper.tangent(zeros + 1)), stored, work),
     ):
-        print(f"{name}: loads at {read / time / bandwidth:.0%} of that bandwidth, {work / time / flops:.0%} of sgemm")
+        print(f"{name}: loads at {read / time / bandwidth:.0%} of that bandwidth, {count / time / flops:.0%} of sgemm")
 
 
 if __name__ == "__main__":
     limit_threads()
     with tempfile.TemporaryDirectory() as folder:
-        studies = {study.__name__: study for study in (rates, ranks, tables, scans)}
-        for name in sys.argv[1:] or studies:
+        names, studies = sys.argv[1:], {study.__name__: study for study in (rates, agreement, views, tables, scans)}
+        if names[:1] == ["--keep"]:
+            _, folder, *names = names
+        for name in names or studies:
             studies[name]()
             sys.stdout.flush()

@@ -17,10 +17,11 @@ from ..views.view import View, moments
 class Rule:
     """How the fit treats one kind of readings.
 
-    `coarse` and `cuts` give the rounds: by how much the first ones merge the case's cells, to no fewer than `coarsest`
-    along an axis, and into how many parts the others cut them. A case too small to merge gets `spare` more rounds on
-    its own grid. `widest` has, by number of cuts, the most cells across at which those are worth their time. A round
-    takes at most `steps`. A dict goes by dimension. `tails` and `offset` are Misfit's, `rounding` Prior's.
+    `coarse` and `cuts` give the rounds. The first ones merge the case's cells by so much, but keep `lean` times as many
+    across the rays; a case too small for that starts on its own grid. The others cut cells into so many parts across
+    the rays, and `widest` has, by number of cuts, the most cells across at which those are worth their time. Rounds
+    that would repeat a grid a third time are dropped, down to the `fewest`. A round takes at most `steps`. A dict goes
+    by dimension. `tails` and `offset` are Misfit's, `rounding` Prior's.
 
     If `by_signal`, an edge costs `price` times the signal of one cell over the noise, which is what noise alone could
     gain by making it. Otherwise all edges together cost `price`. `mass` is the weight of the mass against that. If
@@ -28,8 +29,8 @@ class Rule:
     """
 
     coarse: dict[int, tuple[int, ...]]
-    coarsest: int
-    spare: int
+    lean: int
+    fewest: dict[int, int]
     cuts: dict[int, tuple[int, ...]]
     widest: dict[int, dict[int, int]]
     steps: dict[int, int]
@@ -43,15 +44,15 @@ class Rule:
 
 
 SWEPT = Rule(
-    coarse={2: (), 3: (4, 2)}, coarsest=32, spare=0,
-    cuts={2: (1, 2, 2, 2, 4, 4), 3: (1, 2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 64}},
+    coarse={2: (), 3: (4, 2)}, lean=2, fewest={2: 4, 3: 3},
+    cuts={2: (2, 2, 2, 4, 4), 3: (2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 128}},
     steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.05, by_signal=False,
     price={2: 820.0, 3: 1800.0}, mass={2: 12.0, 3: 6.0}, levels_suffice=False,
 )  # fmt: skip
 """For readings at points, under the paper's model. A cell's signal falls by orders of magnitude with its depth, so no
 one signal can set the price. Shadows are sharper than any image, and the error along their edges has heavy tails."""
 TRACED = Rule(
-    coarse={2: (4, 2, 2), 3: (4, 2, 2)}, coarsest=16, spare=1,
+    coarse={2: (4, 2, 2), 3: (4, 2, 2)}, lean=1, fewest={2: 5, 3: 4},
     cuts={2: (1, 2, 2), 3: (1, 2, 2)}, widest={2: {2: 160}, 3: {2: 64}},
     steps={2: 80, 3: 60}, tails=3.0, offset=0.0, rounding=0.005, by_signal=True,
     price={2: 0.7, 3: 0.7}, mass={2: 6.0, 3: 6.0}, levels_suffice=True,
@@ -66,8 +67,8 @@ MURK, MURKIEST = 5.7, 12.0
 sharp part of a cell's signal fades with that depth, and with it the danger of fitting what the cells cannot hold."""
 ACROSS = 0.6
 """An axis lies across a view's rays if it holds less than this part of their squared direction."""
-FEWEST = {2: 4, 3: 3}
-"""Where cells are not cut as far as the rule goes, rounds that would repeat a grid are dropped, down to so many."""
+COARSEST = 16
+"""No round merges the cells to fewer than so many along an axis."""
 ALONE = 4
 """The further rounds that a start from nothing gets."""
 TOLERANCE = 4e-3
@@ -125,10 +126,11 @@ def finest_grid(case: Case, directions: Sequence[Array], rule: Rule, reasons: Re
 def plan_for(case: Case, views: Sequence[View], reasons: Reasons) -> Plan:
     given, dim, rule = case.solver, case.domain.dim, rule_for(case, any(view.swept for view in views))
     directions = [moments(case.domain, view.places) for view in views]
-    merged = (k for k in rule.coarse[dim] if min(case.cells) >= rule.coarsest * k)
-    ladder = [Grid(case.domain, tuple(-(-n // k) for n in case.cells)) for k in merged] or [case.grid] * rule.spare
+    kept = np.where(np.min(directions, axis=0) < ACROSS, rule.lean, 1) * case.cells
+    merged = (-(-kept // k) for k in rule.coarse[dim] if min(case.cells) >= COARSEST * k)
+    ladder = [Grid(case.domain, tuple(cells.tolist())) for cells in merged] or [case.grid]
     ladder += [finest_grid(case, directions, rule, reasons, parts) for parts in rule.cuts[dim]]
-    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > FEWEST[dim] + rule.spare and not given.levels:
+    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > rule.fewest[dim] and not given.levels:
         ladder.pop()
     depth = max(view.medium.rate * view.medium.domain.depth for view in views)
     return Plan(

@@ -42,7 +42,7 @@ def boundary_radiance(
 ) -> tuple[Array, Array]:
     """The top and side nodes of the grid, and ln u there, from an internal grid at least twice as fine."""
     nx, ny = grid.cells[0], grid.cells[-1]
-    finest, detectors = FINEST[grid.domain.dim], _Detectors(grid)
+    finest, detectors = FINEST[grid.domain.dim], Detectors(grid)
     across = max(1, round(finest / 4 / nx))
     while True:
         up = max(medium.sublayers(ny), round(across * nx / ny / 2))
@@ -55,7 +55,7 @@ def boundary_radiance(
     return detectors.points, w
 
 
-class _Detectors:
+class Detectors:
     """Each detector as a node of one plane or, on the x1 faces of a 3-D prism, a blend of two."""
 
     def __init__(self, grid: Grid) -> None:

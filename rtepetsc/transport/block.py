@@ -22,8 +22,8 @@ ROUGH, FINE = 24, 48
 CLEAR = 6.0
 """Up to this scattering depth the direct light carries the detail, and the case's cells do for the scattered light.
 Beyond it, the detail that is left is in the scattered light, which then needs the image's cells."""
-FEWEST = 32
-"""A grid with fewer cells across is cut finer for the scattered light, at most in two."""
+FEWEST, MOST = 32, 160
+"""For the scattered light, fewer cells across are cut in two at most, and none are cut into more than this."""
 NARROW = 48
 """With at most so many cells across, a bundle has two rays to a cell, or it would blur the shadows. In a clear medium
 the derivative takes no more cells than this for the scattered light, or half of the case's."""
@@ -54,7 +54,7 @@ class Setting:
 def light_cells(medium: Medium, case: int, image: int) -> tuple[int, int]:
     """The scattered light's cells across, given the case's and the image's: to predict, and to differentiate."""
     if medium.rate * medium.domain.depth > CLEAR:
-        return (2 * image if image <= NARROW else image,) * 2
+        return (max(case, min(2 * image if image <= NARROW else image, MOST)),) * 2
     cells = max(case, min(2 * case, FEWEST))
     return cells, min(cells, max(NARROW, case // 2))
 

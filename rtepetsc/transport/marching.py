@@ -126,8 +126,8 @@ def forward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array
         for q in range(split):
             kept, centres, between = c.kept[(row * split + q) * n :], paths.centres[row, q], paths.between[row, q]
             for i in range(n):
-                j = np.int64(centres[i])
-                put(source, i, get(kept, i) * (get(u, j) + between[i] * (get(u, j + 1) - get(u, j))))
+                at = np.int64(centres[i])
+                put(source, i, get(kept, i) * (get(u, at) + between[i] * (get(u, at + 1) - get(u, at))))
             _mix(paths.basis[:, q : q + 1], source, z, n)
         for m in range(k):
             _product(c.dimming[(row * k + m) * n :], line, z[m * n :], n)
@@ -185,7 +185,7 @@ def backward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Arra
             clear(source, n)
             _mix(paths.basis[:, q : q + 1].T, z, source, n)
             for i in range(n):
-                j, value = np.int64(centres[i]), get(kept, i) * get(source, i)
+                at, value = np.int64(centres[i]), get(kept, i) * get(source, i)
                 right = between[i] * value
-                add(u, j, value - right)
-                add(u, j + 1, right)
+                add(u, at, value - right)
+                add(u, at + 1, right)

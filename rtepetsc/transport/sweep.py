@@ -41,7 +41,7 @@ class Sweep:
     ) -> None:
         self.medium, self.fan, self.rule, self.comm = medium, fan, rule, comm
         self.n, self.rows = fan.cells[0], int(fan.rows.max())
-        self.inflow, self._real = (1.0, np.float32) if fit else (medium.inflow, np.float64)
+        self.inflow, self._real = 1.0 if fit else medium.inflow, np.dtype("f4" if fit else "f8")
         self.mu_s = fan.cell_means(medium.scattering.mu_s).astype(self._real, copy=False)
         self.own = slice(comm.rank, None, comm.size)
         self.sources, self.split = sources, len(rule[0][self.own])

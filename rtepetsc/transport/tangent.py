@@ -26,7 +26,7 @@ def paths_of(sweep: Sweep) -> tuple[Paths, Array]:
     count *= not medium.scattering.absent
     geometry = marching.survey(sweep.n, sweep.length.shape[1], sweep.alphas, sweep.firsts, sweep.heights)
     basis, spread = (part.astype(np.float32, "C") for part in (basis[:count], spread[:, :count]))
-    return Paths(*geometry, basis, spread[: sweep.split]), spread
+    return Paths._make([*geometry, basis, spread[: sweep.split]]), spread
 
 
 class Tangent:
