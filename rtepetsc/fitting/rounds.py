@@ -30,6 +30,8 @@ FINER = 0.66
 """Cells are cut while the model's error exceeds this part of the noise."""
 WORSE, HALVINGS = 2.0, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
+PLAINLY = 5.0
+"""Unless the misfit has fallen so many times since the first round, the start is judged anew on the last grid."""
 f32 = np.float32
 
 
@@ -51,10 +53,12 @@ class Fit:
     def better(self, start: Array, forced: bool) -> Look:
         """The fitted image or, unless `forced`, the start if that predicts the held-out readings better."""
         look = self.run(start, self.plan.grid)
-        evidence = Evidence(self.views, look.evidence.grid) if self.plan.scattering else look.evidence
-        before = evidence.look(regridded(start, self.plan.grid, evidence.grid, self.comm).astype(f32))
-        after = max([*self.history[-1:], look.misfit])
-        kept, why = forced or after < before.misfit, f"the held-out misfit went from {before.misfit:.2e} to {after:.2e}"
+        after, was, before = max([*self.history[-1:], look.misfit]), self.history[:1], look
+        if not was or was[0] < PLAINLY * after:
+            evidence = Evidence(self.views, look.evidence.grid) if self.plan.scattering else look.evidence
+            before = evidence.look(regridded(start, self.plan.grid, evidence.grid, self.comm).astype(f32))
+            was = [before.misfit]
+        kept, why = forced or after < was[0], f"the held-out misfit went from {was[0]:.2e} to {after:.2e}"
         self.report |= {"kept": bool(kept), "reason": why}
         self.progress.say(f"{STAGE} {'kept' if kept else 'discarded'}: {why}")
         if kept and "scattering_factor" in self.report:

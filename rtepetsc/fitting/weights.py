@@ -44,6 +44,8 @@ DRAWS = 4
 CELLS = 40
 """The budget for edges is that of so many cells across. It is less in proportion for fewer, and more for more as far as
 the error is the model's own: neighbouring readings share that, and so are not as much evidence as against noise."""
+SHARPEST = 0.005
+"""With more cells than CELLS the rounding falls, down to this, or edges would trail off in depth over many cells."""
 KNOWN = 0.26
 """With known levels, a price by the signal is this much lower, since the bounds already stop hot spots."""
 PULL = 0.8
@@ -89,13 +91,13 @@ class Weights:
         self._spacing = np.roll(self.grid.spacing, -1) / self._cell
         self._clean = float(np.mean([(each.model / each.total) ** 2 for each in look.errors]))
         self._plain = bool(plan.levels) and plan.rule.levels_suffice
+        self._fineness = fineness = self._size / self._cell / CELLS
         self.peak = self._peak(look, operators)
         if plan.variation:
             self.price = plan.variation * self._cell * self.peak
         elif plan.rule.by_signal:
             self.price = plan.price * self._signal(operators) * (KNOWN if plan.levels else 1)
         else:
-            fineness = self._size / self._cell / CELLS
             self.price = plan.price * min(fineness, 1 + self._clean * (fineness - 1) * (fineness > 1)) / self._faces()
         self._force = self.price / self.peak * self._volume
         self.step, self.prior = STEP * self.peak / self._force, self._prior(operators, late)
@@ -161,7 +163,7 @@ class Weights:
         return Prior(
             differences=differences,
             edges=edges,
-            rounding=plan.rule.rounding * self.peak,
+            rounding=max(plan.rule.rounding / max(self._fineness, 1) ** 2, SHARPEST) * self.peak,
             mass=mass,
             mobility=mobility,
             lower=plan.bounds[0],
