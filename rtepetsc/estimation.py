@@ -29,7 +29,7 @@ from .transport.physical import peak_bytes
 from .views.gathering import Measured, listed
 from .views.scans import panel_of, scan_medium
 from .views.tables import turned
-from .views.view import moments, seen_grid
+from .views.view import like_grid, moments
 
 LIBRARIES = 340e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
@@ -44,13 +44,14 @@ COMPONENTS = 6
 
 
 class _Rig(NamedTuple):
-    """What decides the size of one view's work. `readings` are those of a table, or else of a panel."""
+    """What decides the size of one view's work. `readings` are those of a table, or else of a panel, which may be moving."""
 
     medium: Medium
     pose: Pose
     places: Array
     readings: int
     table: bool
+    moving: bool = False
 
 
 def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[str, Any]:
@@ -81,7 +82,10 @@ def _rigs(case: Case, data: Measured | None) -> list[_Rig]:
     for panel in panels:
         for line in lines_of(panel, case.domain):
             readings = len(line.shots) * panel.rows * panel.columns
-            rigs.append(_Rig(scan_medium(case, panel, line), line.pose, panel.sources[line.shots], readings, False))
+            moving = bool(np.ptp(panel.vectors[line.shots, 1:], axis=0).any())
+            rigs.append(
+                _Rig(scan_medium(case, panel, line), line.pose, panel.sources[line.shots], readings, False, moving)
+            )
     return rigs
 
 
@@ -105,7 +109,9 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
         if mode != "never"
     )
     if case.scattering.model == "physical" and not case.scattering.absent:
-        held += peak_bytes(case.scattering, case.domain, sum(-(-len(rig.places) // ranks) for rig in rigs))
+        shots = [-(-len(rig.places) // ranks) for rig in rigs]
+        places = sum(count if rig.moving else 1 for count, rig in zip(shots, rigs, strict=True))
+        held += peak_bytes(case.scattering, case.domain, sum(shots), places)
     figures["largest_index"] = max(figures["largest_index"], int(cells))
     figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
     figures |= {"fit_unknowns": int(cells) * (mode != "never"), "readings": sum(rig.readings for rig in rigs)}
@@ -113,7 +119,10 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
 
 
 def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[str, Any], Array]:
-    modes, seen = most_modes(case.solver, rig.medium, len(rig.places)), seen_grid(rig.medium.domain, rig.pose, grid)
+    modes, seen = (
+        most_modes(case.solver, rig.medium, len(rig.places)),
+        like_grid(rig.medium.domain, rig.pose.axes, grid),
+    )
     fan, recipe = outline(case, rig.medium, rig.pose, seen, modes, Reasons(case.solver))
     block, (nx, ny), count = recipe.block, fan.cells, len(fan.tilts)
     used, full, nodes = useful_ranks(fan, ranks), (nx + 1.0) * (ny + 1), (nx + 1.0) * (fan.rows + 1)
@@ -137,8 +146,8 @@ def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[st
 def _sweeps(case: Case, rig: _Rig, grid: Grid, ranks: int) -> float:
     """The bytes on one rank for the derivative of the paper's model, its rays and their sketch."""
     medium, sources, flat = rig.medium, len(rig.places), case.domain.dim == 2
-    fan = Fan.through(seen_grid(medium.domain, rig.pose, case.grid))
-    nx, *_, ny = seen_grid(medium.domain, rig.pose, grid).cells
+    fan = Fan.through(like_grid(medium.domain, rig.pose.axes, case.grid))
+    nx, *_, ny = like_grid(medium.domain, rig.pose.axes, grid).cells
     directions, (a, b) = len(medium.directions(ROUGH)[0]), medium.domain.y
     rows = ny * medium.sublayers(ny)
     detectors = rig.readings / sources if flat and rig.table else fan.cells[0] + 2 * fan.cells[1]

@@ -9,7 +9,7 @@ import pytest
 import pyvista as pv
 
 import rtepetsc as rt
-from rtepetsc.studies.common import distance
+from rtepetsc.studies.common import distance, truth
 
 ONE = Path(__file__).parent / "formats" / "1"
 
@@ -23,7 +23,8 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path, stage):
     assert state["stage"] == stage.replace("-", " ")
     for name, history in state["history"].items():
         assert result.summary["history"][name][: len(history) - 1] == history[:-1]
-    assert distance(result.fields["mu_a"], rt.reconstruct(case, data).fields["mu_a"]) < 0.05
+    errors = [distance(result.fields[name], truth(case)) for name in ("mu_a", "mu_a_convexification")]
+    assert errors[0] < 0.7 * errors[1] < 0.55
 
 
 def test_the_case_opens():

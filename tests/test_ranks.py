@@ -7,6 +7,7 @@ import pytest
 
 import rtepetsc as rt
 from rtepetsc.experiment.geometry import Grid
+from rtepetsc.numerics.options import defaults
 from rtepetsc.studies.common import distance
 
 CASE = """
@@ -47,7 +48,7 @@ def solved(mpirun, folder, ranks, text, *options):
         (FLAT, "fit_cuts = 2\nmodes = 10", (3,)),
         (SOLID, "fit_cuts = 2", (3,)),
         (SOLID, PAPER, (3,)),
-        (SOLID | {"cells": [6, 4, 4]}, "fit_cuts = 1", (10,)),
+        (SOLID | {"cells": [6, 4, 4]}, "fit_cuts = 1", (8,)),
     ],
     ids=["2-D", "3-D", "3-D, paper", "more ranks than planes"],
 )
@@ -55,10 +56,11 @@ def test_rank_counts_agree(mpirun, tmp_path, shape, solver, counts):
     text = CASE.format(solver=solver, **shape)
     (tmp_path / "case.toml").write_text(text)
     case = rt.load_case(tmp_path / "case.toml")
-    serial = rt.run(case)
-    assert max(counts) < 10 or rt.estimate(case, 10)["working_ranks"] < 10
+    with defaults("fit_", tao_max_it=30):  # ranks that share a core are slow to exchange
+        serial = rt.run(case)
+    assert max(counts) < 8 or rt.estimate(case, 8)["working_ranks"] < 8
     for ranks in counts:
-        result = solved(mpirun, tmp_path, ranks, text)[0]
+        result = solved(mpirun, tmp_path, ranks, text, "-fit_tao_max_it", "30")[0]
         assert result.summary["iterations"] == serial.summary["iterations"]
         for name, field in serial.fields.items():
             assert distance(result.fields[name], field) < 1e-3, (ranks, name)
@@ -132,13 +134,13 @@ reconstruct(rt.load_case("case.toml"), open_data(Path("data.npz")))
 if peaks := MPI.COMM_WORLD.gather({PEAK} - before):
     print(max(peaks))
 """
-    grown = []
-    for ranks in 1, 1, 3:  # the first may compile
+    grown, _ = [], rt.run(case)  # which compiles the kernels
+    for ranks in 1, 3:
         done = mpirun(ranks, "-c", script, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         grown.append(int(done.stdout))
     estimate = rt.estimate(case, data=data)["memory_bytes"] - rt.estimate(case)["memory_bytes"]
-    assert grown[2] < 0.6 * grown[1] and estimate == pytest.approx(grown[1], rel=0.3)
+    assert grown[1] < 0.6 * grown[0] and estimate == pytest.approx(grown[0], rel=0.3)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".mat"])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import rtepetsc as rt
+from rtepetsc.numerics.options import defaults
 from rtepetsc.studies import estimates, paper, starts, theory, variants
 from rtepetsc.studies.common import ALONE, distance, letter
 
@@ -62,7 +63,8 @@ def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):
     monkeypatch.setattr(theory, "CELLS", 8)
     monkeypatch.setattr("rtepetsc.fitting.settings.ALONE", 0)
     monkeypatch.setattr(estimates, "carleman_constant", lambda *_: 1.0)
-    theory.check(tmp_path, ALONE)
+    with defaults("fit_", tao_max_it=10):
+        theory.check(tmp_path, ALONE)
     tables = json.loads((tmp_path / "summary.json").read_text())["tables"]
     assert [row["within 1%"] for row in tables["Random starts"][:3]] == [2, 2, 2]
     noise, change = np.array([list(row.values())[:2] for row in tables["Noise"]]).T

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .geometry import Array
+from .geometry import Array, Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,11 @@ class Panel:
         basis = np.vstack([self.steps[shot], self.centres[shot] - self.sources[shot]])
         parts = (points - self.sources[shot]) @ np.linalg.inv(basis)
         return parts[..., :-1] / np.where(parts[..., -1:] > 0, parts[..., -1:], np.nan) + (self.counts - 1) / 2
+
+    def beam(self, grid: Grid) -> Array:
+        """The width of a pixel's beam at the grid's centre, in cells, along a row[ and along a column]."""
+        cells = np.linalg.norm(self.steps / grid.spacing, axis=2) / np.linalg.norm(self.steps, axis=2)
+        return self.footprint(grid.domain.centre) * cells.max(axis=0)
 
     def footprint(self, point: Array) -> Array:
         """The typical width of a pixel's beam, along u[, v], where the beams pass a point."""

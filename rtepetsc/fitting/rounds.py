@@ -18,7 +18,7 @@ from ..views.view import View
 from .evidence import Evidence, Look
 from .factor import Factor
 from .metrics import Operator
-from .misfit import Misfit
+from .misfit import FOLDS, Misfit
 from .settings import TOLERANCE, Plan
 from .splitting import Duals, Splitting, minimise
 from .weights import Weights
@@ -32,6 +32,8 @@ WORSE, HALVINGS = 2.0, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
 PLAINLY = 5.0
 """Unless the misfit has fallen so many times since the first round, the start is judged anew on the last grid."""
+CHANCE = 2.0
+"""A misfit from n held-out readings may be off by so much over the root of n, since its errors have heavy tails."""
 f32 = np.float32
 
 
@@ -51,14 +53,16 @@ class Fit:
         self._first, self._rate = self.report["rounds"], 0.0
 
     def better(self, start: Array, forced: bool) -> Look:
-        """The fitted image or, unless `forced`, the start if that predicts the held-out readings better."""
+        """The fitted image or, unless `forced`, the start if that clearly predicts the held-out readings better."""
         look = self.run(start, self.plan.grid)
         after, was, before = max([*self.history[-1:], look.misfit]), self.history[:1], look
         if not was or was[0] < PLAINLY * after:
             evidence = Evidence(self.views, look.evidence.grid) if self.plan.scattering else look.evidence
             before = evidence.look(regridded(start, self.plan.grid, evidence.grid, self.comm).astype(f32))
             was = [before.misfit]
-        kept, why = forced or after < was[0], f"the held-out misfit went from {was[0]:.2e} to {after:.2e}"
+        held = sum(np.prod(rays.slabs.shape) for rays, _ in look.evidence.terms) / FOLDS
+        kept = forced or after < was[0] * (1 + CHANCE / np.sqrt(held))
+        why = f"the held-out misfit went from {was[0]:.2e} to {after:.2e}"
         self.report |= {"kept": bool(kept), "reason": why}
         self.progress.say(f"{STAGE} {'kept' if kept else 'discarded'}: {why}")
         if kept and "scattering_factor" in self.report:

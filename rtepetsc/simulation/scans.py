@@ -116,6 +116,6 @@ def _swept(case: Case, panel: Panel, line: Line, comm: MPI.Comm) -> Array:
         exits = source + leaving[hit, None] * rays[hit]
         owners, found = face_distances(medium.domain, exits)[:, :-1].argmin(axis=1), np.empty((len(exits), 1))
         for index in np.unique(owners):
-            found[owners == index] = faces[index].interpolate(values[:, [shot]], source[:1], exits[owners == index])
+            found[owners == index] = faces[index].interpolate(values[:, [shot]], exits[owners == index])[0]
         shares[shot, hit] = np.exp(found[:, 0])
     return shares

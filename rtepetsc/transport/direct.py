@@ -27,8 +27,7 @@ class Direct:
     direct_share = 1.0
 
     def __init__(self, grid: Grid, panel: Panel, slabs: Slabs) -> None:
-        cells = np.linalg.norm(panel.steps / grid.spacing, axis=2) / np.linalg.norm(panel.steps, axis=2)
-        beams = np.ceil(panel.footprint(grid.domain.centre) * cells.max(axis=0) / WIDEST).astype(int).clip(1)
+        beams = np.ceil(panel.beam(grid) / WIDEST).astype(int).clip(1)
         quarters = 0 if panel.dim == 2 else next((k for k in (0, 1) if _is_fan(grid, panel, k)), None)
         self._tracer = (
             _Volume(grid, panel, slabs, beams) if quarters is None else _Fan(grid, panel, slabs, beams, quarters)

@@ -41,14 +41,12 @@ class Sightlines:
         weights *= levels > 0
         self._shares, self._weights = shares[:, :, spot_of], (weights[:, None] * lit)[:, :, spot_of] * rim.exists(fan).T
 
+        # A read is one of the two levels and one of the two rays, for a source and a spot.
         first, second, source, spot = np.nonzero(weights[:, None, None] * (shares * lit))
         order = np.lexsort([source, levels[first, spot]])
         first, second, source, spot = first[order], second[order], source[order], spot[order]
-        row, index, reading = (
-            levels[first, spot] - 1,
-            indices[second, source, spot],
-            source * len(rim.up) + detector[spot],
-        )
+        row, index = levels[first, spot] - 1, indices[second, source, spot]
+        reading = source * len(rim.up) + detector[spot]
         low, width = index.min(initial=0), index.max(initial=0) - index.min(initial=0) + 1
         keys, ray = np.unique(source * width + index - low, return_inverse=True)
         slopes = (keys % width + low) * pitch - alphas[keys // width, 0]
@@ -85,10 +83,9 @@ class Sightlines:
             self._steps = self._room_for(count)
         rays, seen = aligned((len(bundles.slopes), 3, *lanes)), aligned((*shape, 2, *lanes))
         rays[...] = 1
-        slants = (bundles.slopes[:, None] * f32(grid.spacing[0] / grid.domain.y[1])) ** 2 + self._fan.tilts.astype(
-            f32
-        ) ** 2
-        rays[:, 0, : a.shape[-1]] = f32(grid.spacing[-1]) * np.sqrt(1 + slants)
+        across = bundles.slopes[:, None] * (grid.spacing[0] / grid.domain.y[1])
+        squares = (1 + across**2).astype(f32) + (self._fan.tilts**2).astype(f32)
+        rays[:, 0, : a.shape[-1]] = f32(grid.spacing[-1]) * np.sqrt(squares)
         medium, light = (self._flat(a), self._flat(mu_s), self._flat(scattered)), self._room(self._tail)[1]
         flat = (part.reshape(-1, *self._tail) for part in (rays, seen))
         gathering.march(bundles._replace(runs=runs), self._steps, medium, *flat, light)

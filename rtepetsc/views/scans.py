@@ -24,7 +24,7 @@ from ..transport.direct import Direct
 from ..transport.model import Model
 from ..transport.physical import Physical
 from .turbid import descattered, doubting_outline
-from .view import Noisiness, Term, View, as_rays
+from .view import Noisiness, Term, View, as_rays, like_grid
 
 CHORD = 61
 """The most sources on the chord that stands in for an arc."""
@@ -78,8 +78,7 @@ def scan_model(case: Case, grid: Grid, panel: Panel, slabs: Slabs, factor: float
 
 def bins(panel: Panel, grid: Grid) -> tuple[int, int]:
     """How many columns and rows make a beam that is at most a cell wide."""
-    along = np.linalg.norm(panel.steps / grid.spacing, axis=2) / np.linalg.norm(panel.steps, axis=2)
-    counts = (1.05 / (panel.footprint(grid.domain.centre) * along.max(axis=0))).clip(1, (panel.counts // 8).clip(1))
+    counts = (1.05 / panel.beam(grid)).clip(1, (panel.counts // 8).clip(1))
     return int(counts[0]), int(counts[-1]) if panel.dim == 3 else 1
 
 
@@ -107,9 +106,7 @@ class ScanView(View):
     def _unscattered(self, seen: Grid) -> tuple[Rays, Panel]:
         """The rays that suit a grid of the rig, less the physically scattered light as far as it can be guessed."""
         if seen not in self._direct:
-            domain = self.case.domain
-            cells = np.rint(domain.sides * np.linalg.norm(self.pose.axes.T / seen.spacing, axis=1)).clip(4)
-            grid = Grid(domain, tuple(int(n) for n in cells))
+            grid = like_grid(self.case.domain, self.pose.axes.T, seen)
             rays, panel = self._binned(grid)
             if self._turbid:
                 rays = descattered(rays, panel, grid, self.case.scattering)

@@ -78,7 +78,7 @@ class View(ABC):
         """For a checkpoint. It is the same on any number of ranks."""
 
     def seen(self, grid: Grid) -> Grid:
-        return seen_grid(self.medium.domain, self.pose, grid)
+        return like_grid(self.medium.domain, self.pose.axes, grid)
 
     def _fan(self, grid: Grid) -> tuple[Fan, Slabs, Rim]:
         """The planes on whose rims the paper's model is read: those of the case's grid, or of a coarser one."""
@@ -98,9 +98,9 @@ class View(ABC):
         return Paper(grid, quarters, self.medium.scaled(factor), fan, rim, self.sources, slabs)
 
 
-def seen_grid(prism: Domain, pose: Pose, grid: Grid) -> Grid:
-    """A grid of a rig's prism with cells of about the same size: the same cells, after a turn by quarters."""
-    cells = np.rint(prism.sides * np.linalg.norm(pose.axes / grid.spacing, axis=1)).clip(4)
+def like_grid(prism: Domain, axes: Array, grid: Grid) -> Grid:
+    """A grid of a prism with these axes, and cells of about the same size: the same, after a turn by quarters."""
+    cells = np.rint(prism.sides * np.linalg.norm(axes / grid.spacing, axis=1)).clip(4)
     return Grid(prism, tuple(int(n) for n in cells))
 
 

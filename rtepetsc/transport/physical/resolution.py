@@ -16,6 +16,10 @@ G_RANGE = (-0.5, 0.9)
 """The same for g. Only a forward peak is set aside, so the rule must resolve a backward one."""
 PEAK = 0.03
 """The part of the law that the directions may leave unresolved."""
+KEPT = 30_000_000
+"""The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""
+READOUT = 60e6, 3e6
+"""The usual bytes of such a matrix in 3-D: to predict, and to differentiate."""
 THINNEST = 0.7
 """However thin the prism, each axis gets this part of the cells that it would have in a cube."""
 
@@ -79,15 +83,16 @@ def resolve(effort: Effort, scattering: Scattering, domain: Domain, fineness: fl
     return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2)
 
 
-def peak_bytes(scattering: Scattering, domain: Domain, shots: int) -> float:
-    """The memory of a rank with so many shots: the prediction's fields and readout, and two linearisations."""
+def peak_bytes(scattering: Scattering, domain: Domain, shots: int, places: int) -> float:
+    """For a rank with so many shots and places of the panel: the prediction's fields, two linearisations, readouts."""
 
     def field(at: Resolution) -> float:
         return 4.0 * LANES * np.prod(at.grid.cells) * 2 * at.moments ** (domain.dim - 1)
 
     fine, coarse = (resolve(efforts[domain.dim], scattering, domain) for efforts in (PREDICTION, DERIVATIVE))
     paths = 8 * shots * np.prod(coarse.grid.cells) * sum(coarse.grid.cells)
-    return float((3.5 * field(fine) + 100e6 * (domain.dim == 3)) + 2 * (2 * field(coarse) * -(-shots // LANES) + paths))
+    readouts = (domain.dim == 3) * (min(places * READOUT[0], 8 * KEPT + READOUT[0]) + (2 * places + 12) * READOUT[1])
+    return float(3.5 * field(fine) + readouts + 2 * (2 * field(coarse) * -(-shots // LANES) + paths))
 
 
 def limits(scattering: Scattering, domain: Domain) -> list[str]:

@@ -14,12 +14,10 @@ from . import sweeps
 from .beams import open_beam
 from .halo import Blur
 from .readout import Readout, readout
-from .resolution import Resolution, typical_mu_s
+from .resolution import KEPT, Resolution, typical_mu_s
 from .sampling import Coarsening, panel_nodes, summed
 from .solver import Linearisation, Solver
 
-KEPT = 30_000_000
-"""The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""
 HALO = 1e-3
 """A halo below this part of the direct light is left out."""
 
