@@ -44,7 +44,7 @@ COMPONENTS = 6
 
 
 class _Rig(NamedTuple):
-    """What decides the size of one view's work. `readings` are those of a table, or else of a panel, which may be moving."""
+    """What decides the size of one view's work. `readings` are those of a table, or else of a panel."""
 
     medium: Medium
     pose: Pose

@@ -31,7 +31,7 @@ BRIGHT = 0.5
 EDGES, POWER = (0.7, 0.15), {2: 0.8, 3: 0.4}
 """With these a and b, an edge at some level costs (a / (level + b))^POWER times the price. That squeezes an absorber
 along the rays by way of its sides, which hold twice the share of its surface in 3-D."""
-EASE = 0.4
+EASE = 0.3
 """By the last round, when absorbers are compact, the power has fallen by this part, or they would be squeezed flat."""
 DIM = 0.1
 """Mass at some level costs in proportion to 1 / (level + DIM)."""
