@@ -44,7 +44,7 @@ class Rule:
 
 
 SWEPT = Rule(
-    coarse={2: (), 3: (4, 2)}, lean=2, fewest={2: 4, 3: 3},
+    coarse={2: (), 3: (32, 16, 8, 4, 2)}, lean=2, fewest={2: 4, 3: 3},
     cuts={2: (2, 2, 2, 4, 4), 3: (2, 2, 4)}, widest={2: {4: 50, 2: 100}, 3: {4: 25, 2: 128}},
     steps={2: 120, 3: 40}, tails=0.3, offset=0.3, rounding=0.05, by_signal=False,
     price={2: 700.0, 3: 1800.0}, mass={2: 12.0, 3: 6.0}, levels_suffice=False,
