@@ -1,6 +1,6 @@
 """Scaling, memory and the kernels' rates, as ratios within one run. It starts its own ranks, and wants two idle cores.
 
-    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates agreement views tables scans]
+    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates ranks agreement views tables scans]
 
 The simulated cases are made once in the FOLDER, if one is given.
 """
@@ -89,12 +89,8 @@ def measured(place, ranks=2):
 
 
 def growth(make, sizes):
-    """The smaller case runs on one rank too."""
-    small, large = (make(n) for n in sizes)
-    one, two = measured(small, 1), measured(small)
-    print(f"  2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1", end=", ")
-    print(f"and the images differ by {distance(two.image, one.image):.1e}", flush=True)
-    print(f"  that is {measured(large).seconds / two.seconds:.1f} times as long")
+    small, large = (measured(make(n)) for n in sizes)
+    print(f"  that is {large.seconds / small.seconds:.1f} times as long")
 
 
 def tables():
@@ -103,6 +99,13 @@ def tables():
 
 def scans():
     growth(scan, (128, 256))
+
+
+def ranks():
+    for place in table(64), scan(128), scan(160):
+        one, two = measured(place, 1), measured(place)
+        print(f"  2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1", end=", ")
+        print(f"and the images differ by {distance(two.image, one.image):.1e}", flush=True)
 
 
 def agreement():
@@ -163,7 +166,10 @@ def rates():
 if __name__ == "__main__":
     limit_threads()
     with tempfile.TemporaryDirectory() as folder:
-        names, studies = sys.argv[1:], {study.__name__: study for study in (rates, agreement, views, tables, scans)}
+        names, studies = (
+            sys.argv[1:],
+            {study.__name__: study for study in (rates, ranks, agreement, views, tables, scans)},
+        )
         if names[:1] == ["--keep"]:
             _, folder, *names = names
         for name in names or studies:
