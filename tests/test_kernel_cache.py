@@ -1,24 +1,27 @@
 """Compiled kernels are stored wherever that is possible, once, and a stored one is never stale or harmful."""
 
+import fcntl
 import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
-from numba import njit
 
 from rtepetsc.numerics.cholesky import _gather
+from rtepetsc.numerics.compiled import compiled
 from rtepetsc.runtime import kernel_cache, scratch
 
 HELPER = "from numba import njit\nSHIFT = {shift}\n@njit(inline='always')\ndef scaled(x):\n    return {factor} * x\n"
 KERNEL = """
 import numpy as np
-from numba import njit
 from .helper import SHIFT, scaled
-@njit(cache=True)
+from .numerics.compiled import compiled
+@compiled()
 def kernel(x):
     return scaled(np.full(1, x)[0]) + SHIFT
 """
@@ -40,10 +43,12 @@ class Install:
     def edit(self, **values):
         (self.package / "helper.py").write_text(HELPER.format(**values))
 
-    def start(self):
+    def start(self, first=""):
         env = os.environ | {"HOME": str(self.root / "home"), "TMPDIR": str(self.root / "tmp")}
         env |= {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": ""}
-        return subprocess.Popen([sys.executable, "-B", "-c", CALL], cwd=self.root, env=env, stdout=subprocess.PIPE)
+        return subprocess.Popen(
+            [sys.executable, "-B", "-c", first + CALL], cwd=self.root, env=env, stdout=subprocess.PIPE
+        )
 
     def call(self, process=None):
         """The kernel's value, and whether it had to be compiled."""
@@ -98,6 +103,31 @@ def test_matplotlib_gets_the_private_folder_only_without_a_home(tmp_path, monkey
 def test_a_kernel_runs_with_nowhere_to_store_it(tmp_path, monkeypatch):
     monkeypatch.setattr(kernel_cache, "folders", lambda: [tmp_path / "absent"])
     monkeypatch.setattr(kernel_cache, "store", lambda: None)
-    kernel, work = njit(cache=True)(_gather.py_func), np.zeros(2)
+    kernel, work = compiled()(_gather.py_func), np.zeros(2)
     kernel(np.arange(5.0), np.array([4, 1]), 1, work)
     assert list(work) == [4, 1] and kernel.stats.cache_misses
+
+
+def test_a_numba_without_the_private_parts_keeps_kernels_in_its_own_cache(install):
+    other = "import numba, sys; del numba.core.cpu.CPUTargetOptions; "
+    other += "from rtepetsc.runtime import kernel_cache; assert not kernel_cache.SUPPORTED; "
+    other += "from numba.core.registry import cpu_target; numba.core.cpu.CPUTargetOptions = cpu_target.options; "
+    assert [install.call(install.start(other)) for _ in range(2)] == [(21, 1), (21, 0)]
+    assert list(install.package.glob("__pycache__/kernel.*.nbi"))
+
+
+def test_a_process_that_finds_a_kernel_stored_does_not_wait_for_the_lock(install):
+    assert install.call() == (21, 1)
+    (lock,) = install.package.glob("__pycache__/kernels/*.lock")
+    stored = lock.with_suffix("")
+    contents = stored.read_bytes()
+    stored.unlink()
+    with lock.open("ab") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        waiting = install.start()
+        while waiting.poll() is None and str(lock) not in [
+            file.path for file in psutil.Process(waiting.pid).open_files()
+        ]:
+            time.sleep(0.05)
+        stored.write_bytes(contents)
+        assert install.call(waiting) == (21, 0)

@@ -1,12 +1,10 @@
 """Compiled loops over the small dense blocks of the sites' Jacobians."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from ..experiment.geometry import Array
-
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
+from ..numerics.compiled import kernel
 
 
 @kernel

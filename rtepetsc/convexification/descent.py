@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import require
-from .minimisation import Minimisation
+from .stopping import Minimisation
 
 
 class Ball:

@@ -14,7 +14,7 @@ from ..runtime.timing import Clock
 from .control import Control, Outcome
 from .descent import descend
 from .functional import Functional
-from .minimisation import Minimisation, Watch, petsc_reason
+from .stopping import Minimisation, Watch, petsc_reason
 
 REFRESH = 5
 """L-BFGS gets a new initial matrix every so many iterations, since the cells that rest on a bound change."""

@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
-from numba import njit
 from scipy.fft import dct, idct
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import kernel
 from ..numerics.slabs import Slabs
 from ..transport.model import Model, Planar
 from .misfit import Misfit
@@ -120,7 +120,7 @@ class Sketch:
         return result.reshape(values.shape) / (2 * self.ridge)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _components(basis: Array, values: Array) -> Array:
     """The sums here and in `_less` are in double precision, since nearly all of the leading components cancel."""
     parts, wide = np.empty(len(basis)), values.astype(np.float64)
@@ -132,7 +132,7 @@ def _components(basis: Array, values: Array) -> Array:
     return parts
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _less(basis: Array, parts: Array, values: Array, out: Array) -> None:
     """Four vectors at a time, to save on stores."""
     rest, whole = values.astype(np.float64), len(basis) // 4 * 4

@@ -5,15 +5,13 @@ image is continued by zero, as the medium is: without that, absorber drains out 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import inline, kernel
 from ..numerics.slabs import Slabs, Window
 
-kernel: Any = njit(cache=True, fastmath=True, error_model="numpy")
 f32 = np.float32
 
 
@@ -148,7 +146,7 @@ def _dual(x: Array, p0: Array, p1: Array, p2: Array, edges: Array, after: Array,
             q2[c] = _flushed(f2 - relax * f2 + scale * g2)
 
 
-@njit(inline="always")
+@inline
 def _flushed(value: float) -> float:
     """Values that decay towards zero would become subnormal, and those are slow."""
     return value if abs(value) > 1e-18 else value - value

@@ -12,10 +12,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from petsc4py import PETSc
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import kernel
 from ..numerics.options import TAO_REASONS
 from .metrics import Operator, largest, metric_for
 from .weights import Weights
@@ -120,7 +120,7 @@ class Splitting:
         return cost + self._misfit(slacks)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel
 def _gap(change: Array, residual: Array, slack: Array, force: Array, weight: Array, step: Array) -> Array:
     """Steps s, and returns by how much the extrapolated x and s miss the constraint."""
     gap = np.empty(slack.shape, dtype=f32)

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite.binding import add_symbol
-from numba import njit, types
+from numba import types
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
+from .compiled import compiled, kernel
 from .dissection import Index, dissect, factor_entries
 from .slabs import Array
 
 Packed = NDArray[np.float32]
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
 
 WIDTH = 32
 """The most pivots that are eliminated together."""
@@ -108,7 +108,7 @@ def _add_update(child: Array, places: Index, b: int, front: Array) -> None:
         start = stop
 
 
-@njit(cache=True)
+@compiled()
 def _eliminate(matrix: Array, pivots: int) -> bool:
     """Turns the first rows into those of the Cholesky factor, and the rest into the Schur complement.
 

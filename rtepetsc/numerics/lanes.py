@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
+from .compiled import inline
+
 LANES = 16
-bare: Any = njit(cache=True, fastmath=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-"""For kernels that allocate nothing. Counting references to their arrays would slow them by a quarter."""
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which the type of this decorator does not say
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -101,12 +101,12 @@ def zero(_: Any, array: Any) -> Any:
     return _kind(array)(array), lambda context, *_: ir.Constant(context.get_value_type(_kind(array)), None)
 
 
-@njit(inline="always")
+@inline
 def add(array: Any, index: Any, value: Any) -> None:
     put(array, index, get(array, index) + value)
 
 
-@njit(inline="always")
+@inline
 def clear(array: Any, count: int) -> None:
     for index in range(count):
         put(array, index, 0)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numba import njit
 from numpy.typing import NDArray
+
+from .compiled import compiled
 
 Array = NDArray[Any]
 
@@ -55,7 +56,7 @@ class Slabs:
         return method(window.fetch(values))[(slice(None),) * self.axis + (own,)]
 
 
-@njit(cache=True)
+@compiled()
 def _signs(signs: Array, first: int, stride: int) -> None:
     """From each entry's index in the whole array, by the mixing function of SplitMix64."""
     for row in range(signs.shape[0]):

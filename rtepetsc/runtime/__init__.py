@@ -1,6 +1,5 @@
 """Finding, starting and checking PETSc, MPI and BLAS; ranks, their failures, and the cache of compiled kernels."""
 
-from . import hooks
+from . import failure
 
-hooks.cache_kernels()
-hooks.end_ranks_together()
+failure.end_ranks_together()

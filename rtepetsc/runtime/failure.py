@@ -10,6 +10,7 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -117,3 +118,17 @@ def _collect(world: "MPI.Comm", tag: int, found: dict[int, Any]) -> dict[int, An
     while world.iprobe(tag=tag, status=status):
         found[status.source] = world.recv(source=status.source, tag=tag)
     return found
+
+
+def end_ranks_together() -> None:
+    """Has an uncaught exception end all ranks of a script, since the others would wait for this one for ever."""
+    usual = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        mpi, interactive = sys.modules.get("mpi4py.MPI"), sys.flags.inspect or hasattr(sys, "ps1")
+        if mpi is None or interactive or not mpi.Is_initialized() or mpi.Is_finalized():
+            usual(kind, error, trace)
+        else:
+            end_all(mpi.COMM_WORLD, 1, f"{kind.__name__}: {error}", lambda _: usual(kind, error, trace))
+
+    sys.excepthook = hook

@@ -1,8 +1,10 @@
-"""The cache of compiled kernels. Every `njit(cache=True)` in this package gets it, and other packages keep numba's.
+"""The cache of compiled kernels.
 
 numba's own fails where nothing is writable or a file is damaged, lets all ranks compile at once, and does not notice
 a change in a helper from another file. Here each compiled signature is one file, which starts with a checksum of
 its contents and of the sources that went into it. A file that does not match counts as absent.
+
+numba has no public way to store a kernel elsewhere, so this uses private parts of it. Without them it is not SUPPORTED.
 """
 
 import fcntl
@@ -21,14 +23,20 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import serialize, sigutils
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.dispatcher import Dispatcher
-from numba.core.runtime import rtsys
+from numba.extending import is_jitted
 
 from .scratch import private_folder
+
+try:
+    from numba.core import serialize, sigutils
+    from numba.core.compiler import CompileResult
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.cpu import CPUTargetOptions
+    from numba.core.runtime import rtsys
+
+    SUPPORTED = all([CompileResult._rebuild, CompileResult._reduce, CPUTargetOptions._nrt, rtsys.initialize])
+except (ImportError, AttributeError):
+    SUPPORTED = False
 
 _PACKAGE = __name__.partition(".")[0]
 LONGEST_WAIT = 300.0
@@ -70,8 +78,10 @@ def _writable(folder: Path) -> bool:
     return False
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """The compiled forms of one kernel. numba calls `load_overload` and `save_overload`."""
+
+    cache_path = None
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
@@ -124,14 +134,16 @@ class KernelCache(NullCache):
 
     @contextmanager
     def turn(self, signature: Any) -> Iterator[None]:
-        """Lets one process at a time compile a missing kernel, so that the others find it stored."""
+        """Lets one process compile a missing kernel. The others wait for its file, and then load it all at once."""
+        deadline = time.monotonic() + LONGEST_WAIT
         with ExitStack() as stack:
             if (folder := store()) and self._read(signature) is None:
                 with suppress(OSError):  # a file system without locks
                     lock = stack.enter_context((folder / f"{self._name(signature)}.lock").open("ab"))
-                    deadline = time.monotonic() + LONGEST_WAIT
-                    while not _locked(lock.fileno()) and time.monotonic() < deadline:
+                    while not _locked(lock.fileno()) and self._read(signature) is None and time.monotonic() < deadline:
                         time.sleep(0.05)
+                if self._read(signature) is not None:
+                    stack.close()
             yield
 
 
@@ -144,7 +156,7 @@ def _locked(descriptor: int) -> bool:
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[str]:
     """What numba compiles into a kernel that names this value: constants, and the sources of our functions."""
-    if isinstance(value, Dispatcher):
+    if is_jitted(value):
         yield from _ingredients(list(value.targetoptions.items()), seen)
     value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # a kernel or an intrinsic
     if isinstance(value, np.ndarray):
@@ -186,8 +198,10 @@ def _source(module: str) -> str:
     return hashlib.sha256(loaded.__loader__.get_data(loaded.__file__)).hexdigest()
 
 
-def attach(kernel: Any) -> None:
-    """What `cache=True` does to a function of this package."""
+def attached(kernel: Any) -> Any:
+    """The kernel, with this cache in place of numba's."""
+    if not is_jitted(kernel):  # under NUMBA_DISABLE_JIT
+        return kernel
     kernel._cache, compile_or_load = KernelCache(kernel), kernel.compile
 
     def in_turn(signature: Any) -> Any:
@@ -195,3 +209,4 @@ def attach(kernel: Any) -> None:
             return compile_or_load(signature)
 
     kernel.compile = in_turn
+    return kernel

@@ -7,12 +7,10 @@ is read, and an unused one. Its four `shares` are those of the first, the last, 
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import inline
 from ..numerics.lanes import add, get
-
-inline: Any = njit(inline="always")
 
 
 @inline

@@ -10,14 +10,13 @@ coefficients and lanes of changes, a march takes LANES changes at once.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
-from ..numerics.lanes import add, bare, clear, get, put
+from ..numerics.compiled import bare, inline
+from ..numerics.lanes import add, clear, get, put
 from .footprints import hand_back, light_at, mean_of
 from .rays import GRAZE
 
-inline: Any = njit(inline="always")
 f32 = np.float32
 _ZERO, _HALF, _ONE, _THIN, _FAR = f32(0), f32(0.5), f32(1), f32(1e-2), f32(1e9)
 _SERIES = tuple(f32(1 / np.prod(np.arange(1, k + 1))) for k in range(2, 7))

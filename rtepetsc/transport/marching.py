@@ -12,14 +12,12 @@ The geometry is shared by all planes. With one plane's coefficients and LANES ch
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
-from ..numerics.lanes import add, bare, clear, get, put
+from ..numerics.compiled import bare, inline, kernel
+from ..numerics.lanes import add, clear, get, put
 from .footprints import hand_back, light_at, mean_of
 from .rays import between_centres, cell_of, decay, live_rays, overlap, ray_index, segment
-
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 class Paths(NamedTuple):
@@ -99,7 +97,7 @@ def record(paths: Paths, row: int, u: Array, length: Array, a: Array, mu_s: Arra
                 steps[step, 2, p] = -path * (t * t * u[d, j, p] + gain * light / 2)
 
 
-@njit(inline="always")
+@inline
 def _mix(matrix: Array, rows: Array, out: Array, n: int) -> None:
     """Adds to each of the runs of n entries in `out` its row of the matrix times the runs in `rows`."""
     for m in range(matrix.shape[0]):
@@ -109,7 +107,7 @@ def _mix(matrix: Array, rows: Array, out: Array, n: int) -> None:
                 add(total, i, share * get(part, i))
 
 
-@njit(inline="always")
+@inline
 def _product(one: Array, other: Array, out: Array, n: int) -> None:
     for i in range(n):
         add(out, i, get(one, i) * get(other, i))

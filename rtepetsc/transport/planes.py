@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array, Grid
+from ..numerics.compiled import inline, kernel
 from ..numerics.lanes import LANES, aligned, in_lanes
 from ..numerics.slabs import Slabs, Window
 
@@ -70,7 +70,7 @@ class Planes:
         return values.reshape(shape)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _between(window: Array, firsts: Array, shares: Array, blocks: Array, back: bool) -> None:
     """Sets the blocks from the window or, with `back`, adds to it. A sheet has `shares` of cells from its first on."""
     (_, layers, n), (_, planes, taps), flat = window.shape, shares.shape, blocks.reshape(-1)
@@ -92,7 +92,7 @@ def _between(window: Array, firsts: Array, shares: Array, blocks: Array, back: b
                     lane[LANES * i] = line[i]
 
 
-@njit(inline="always")
+@inline
 def _add(target: Array, share: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] += share * source[i]

@@ -6,12 +6,11 @@ differ only in path length, so the last axis of every array runs over planes ("l
 """
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import compiled, inline
 
-kernel = njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
-inline = njit(inline="always")
+kernel = compiled(fastmath={"contract", "nsz"})
 
 GRAZE = 1e-3
 """A ray that runs along a side, to within this part of a cell, counts as inside."""

@@ -8,13 +8,10 @@ margin of PAD zeros on every side, so that no index needs a check.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ..experiment.geometry import Array
+from ..numerics.compiled import inline, kernel
 from ..numerics.lanes import get, put, zero
-
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
-inline: Any = njit(inline="always")
 
 PAD = 2
 _HALF, _ONE, _THIN = np.float32(0.5), np.float32(1), np.float32(1e-4)

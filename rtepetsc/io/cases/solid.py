@@ -5,12 +5,12 @@ columns over the (x1, x2) plane, so that a point tests only the few in its own c
 """
 
 import numpy as np
-from numba import njit
 
 from ...errors import require
 from ...experiment.geometry import Array
 from ...experiment.shapes import Shape
 from ...measurement.positions import Indices
+from ...numerics.compiled import compiled, inline
 
 _MAX_ENTRIES = 4_000_000
 
@@ -78,7 +78,7 @@ def _columns(corners: Array, lower: Array, upper: Array, shape: Indices) -> tupl
     return density, shape, starts, facet[np.argsort(column, kind="stable")]
 
 
-@njit(inline="always")
+@inline
 def _crossing(facets: Array, f: int, x1: float, x2: float, y: float) -> int:
     """+1 or -1, by orientation, if the facet lies under the point, and otherwise 0.
 
@@ -97,7 +97,7 @@ def _crossing(facets: Array, f: int, x1: float, x2: float, y: float) -> int:
     return 1 if x1 < long else -1
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _paint(
     values: Array, points: Array, facets: Array, lower: Array, upper: Array, density: Array, shape: Indices,
     starts: Indices, lists: Indices, value: float, mask: int,

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from ...experiment.geometry import Array, Domain, Grid
 from ...experiment.panel import Panel
-from ..rays import kernel
+from ...numerics.compiled import compiled
 
 SAMPLES = 8
 """The most rays along each axis of a cell or a pixel. Cells next to a source need them, and pixels on an edge."""
@@ -25,7 +25,7 @@ def in_space(points: Array) -> Array:
     return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], axis=-1)
 
 
-@kernel
+@compiled()
 def _walk(shape: Array, point: Array, step: Array, cells: Array, parts: Array) -> int:
     """Lists the cells that point + t step crosses for t > 0, and the range of t in each. Lengths are in cells."""
     i, j, k = int(point[0]), int(point[1]), int(point[2])
@@ -46,7 +46,7 @@ def _walk(shape: Array, point: Array, step: Array, cells: Array, parts: Array) -
     return count
 
 
-@kernel
+@compiled()
 def _beam(
     shape: Array, spacing: Array, dim: int, source: Array, sigma: Array, record: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -108,7 +108,7 @@ def open_beam(panel: Panel, shot: int, points: Array) -> Array:
     return rays @ panel.normals[shot] / np.linalg.norm(rays, axis=-1) ** panel.dim
 
 
-@kernel
+@compiled()
 def _chord(spans: Array, vectors: Array, column: float, row: float) -> float:
     """The length within the prism of the ray to a point of the panel."""
     enter, leave, square = 0.0, 1.0, 0.0
@@ -120,7 +120,7 @@ def _chord(spans: Array, vectors: Array, column: float, row: float) -> float:
     return max(leave - enter, 0.0) * np.sqrt(square)
 
 
-@kernel
+@compiled()
 def _depths(spans: Array, vectors: Array, rows: Array, columns: Array, given: Array, mu_s: float) -> Array:
     depths, chords = np.zeros((len(rows), len(vectors), len(columns)), np.float32), np.empty(SAMPLES**2)
     tall = len(spans) - 2

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...experiment.geometry import Array, Grid, midpoints
-from ..rays import inline, kernel
+from ...numerics.compiled import compiled, inline
 from .beams import in_space, padded
 from .ordinates import Ordinates
 
@@ -46,7 +46,7 @@ def _cubic(nodes: Array, x: float, weights: Array) -> int:
     return first
 
 
-@kernel
+@compiled()
 def _add_tiles(
     row: Array,
     columns: Array,

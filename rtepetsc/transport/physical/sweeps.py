@@ -11,8 +11,8 @@ leaves by, axis after axis. A 2-D grid has one cell along a third axis, and no f
 import numpy as np
 
 from ...experiment.geometry import Array
+from ...numerics.compiled import kernel
 from ...numerics.lanes import get, put, zero
-from ..rays import kernel
 
 TILE = 4
 """The rows of a block of the scattering matrix that are summed together, in registers."""
