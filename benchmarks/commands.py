@@ -4,8 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from time import perf_counter, sleep
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,25 +30,18 @@ def python(*words):
     return subprocess.check_output(command, env=launcher.environment(2), text=True)
 
 
-def reconstruct(case, data, ranks=2, source=ROOT):
+def reconstruct(case, data, ranks=2, source=ROOT, variables=None):
     """`rtepetsc reconstruct` from a tree of sources. The memory is the sampled peak of all its processes together."""
     with tempfile.TemporaryDirectory() as out:
-        words = [
-            "-n",
-            ranks,
-            "reconstruct",
-            case,
-            *(word for file in data for word in ("--data", file)),
-            "--out",
-            out,
-            "--quiet",
-        ]
+        files = [word for file in data for word in ("--data", file)]
+        words = ["-n", ranks, "reconstruct", case, *files, "--out", out, "--quiet"]
         command = [sys.executable, "-P", "-m", "rtepetsc.runtime.launcher", *map(str, words)]
         start, peak = perf_counter(), 0
-        job = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(source)})
+        job = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)} | (variables or {}))
         while job.poll() is None:
             peak = max(peak, _resident(job))
-            sleep(0.25)
+            with suppress(subprocess.TimeoutExpired):
+                job.wait(0.5)
         if job.returncode:
             raise subprocess.CalledProcessError(job.returncode, command)
         seconds, grid = perf_counter() - start, pv.read(Path(out, "result.pvti"))
@@ -55,9 +49,20 @@ def reconstruct(case, data, ranks=2, source=ROOT):
         return Run(seconds, peak / 1e9, np.array(grid.cell_data["mu_a"]).reshape(shape, order="F"))
 
 
+@contextmanager
+def released(commit):
+    """A tree of that commit's sources."""
+    with tempfile.TemporaryDirectory() as source:
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+        subprocess.run(["tar", "-xC", source], input=archive, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", Path(source, "rtepetsc")], check=True)
+        yield Path(source)
+
+
 def _resident(job):
     try:
-        return sum(each.memory_info().rss for each in [job, *job.children(recursive=True)])
+        parent = psutil.Process(job.pid)
+        return sum(each.memory_info().rss for each in [parent, *parent.children(recursive=True)])
     except psutil.Error:
         return 0
 

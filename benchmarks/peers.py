@@ -6,16 +6,15 @@
 A CASE is a folder with case.toml, data.npz, and truth.npz with the true cell means.
 """
 
-import subprocess
 import sys
-import tempfile
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import scipy.sparse as sp
-from commands import ROOT, distance, python, reconstruct
+from commands import distance, python, reconstruct, released
 
 import rtepetsc as rt
 
@@ -46,12 +45,9 @@ def sinogram(folder):
 
 
 @cache
-def released():
+def earlier():
     """A tree of the release's sources, with its kernels compiled."""
-    source = Path(scratch.name)
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-    subprocess.run(["tar", "-xC", source], input=archive, check=True)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", source / "rtepetsc"], check=True)
+    source = scratch.enter_context(released(RELEASE))
     reconstruct(source / "tests/formats/1/case.toml", [source / "tests/formats/1/data.npz"], source=source)
     return source
 
@@ -59,7 +55,7 @@ def released():
 def release(folder, truth, ours):
     """The release reads no scans."""
     if "radiance" in np.load(folder / "data.npz"):
-        run = reconstruct(folder / "case.toml", [folder / "data.npz"], source=released())
+        run = reconstruct(folder / "case.toml", [folder / "data.npz"], source=earlier())
         tables.append((run.seconds, f"{folder.name}, with error {distance(run.image, truth):.3f}"))
     seconds, what = tables[-1]
     return f"{seconds / ours.seconds:.2f} times as fast as {RELEASE} is on {what}"
@@ -148,7 +144,7 @@ def rtk(folder, truth, ours):
 
 
 if __name__ == "__main__":
-    scratch, tables = tempfile.TemporaryDirectory(), []
+    scratch, tables = ExitStack(), []
     peers = {peer.__name__: peer for peer in (release, scipy, rtk)}
     for folder in (Path(word) for word in sys.argv[1:] if word not in peers):
         (truth,), ours = (

@@ -14,9 +14,8 @@ from rtepetsc.experiment.geometry import Domain, Grid
 from rtepetsc.experiment.panel import Panel
 from rtepetsc.experiment.scattering import Scattering
 from rtepetsc.measurement.counts import panel_slabs
-from rtepetsc.transport.direct import Direct
-from rtepetsc.transport.physical import Physical
 from rtepetsc.transport.physical.beams import open_beam
+from rtepetsc.transport.physical.operator import Physical
 
 SOURCE, BALL, RADIUS, MU_A = (-0.3, 0.0, 0.0), (0.1, 0.0, 1.55), 0.18, 3.0
 CASES = [  # dimension, scattering depth, g, gap between the prism and the panel
@@ -96,7 +95,7 @@ def compare(dim, depth, g, gap, count):
     vectors = np.array([SOURCE, [0, 0, height], [pitch, 0, 0], [0, pitch, 0]])[None, : dim + 1, keep]
     panel = Panel(vectors, pixels if dim == 3 else 1, pixels)
     slabs = panel_slabs(panel, MPI.COMM_SELF)
-    model = Physical(Direct(grid, panel, slabs), grid, panel, slabs, Scattering(depth, g, model="physical"))
+    model = Physical(grid, panel, slabs, Scattering(depth, g, model="physical"))
     ball = cell_means(lambda x: MU_A * (np.linalg.norm(x - np.take(BALL, keep), axis=-1) < RADIUS), grid, grid.whole)
     total = np.exp(model.linearise(np.moveaxis(ball, 0, -1).astype(np.float32))[:, 0])
     total *= open_beam(panel, 0, panel.pixels(0))

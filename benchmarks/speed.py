@@ -1,6 +1,6 @@
-"""Scaling, memory and the kernels' rates, as ratios within one run. It starts its own ranks, and wants two idle cores.
+"""Growth with the size, memory and the kernels' rates, as ratios within one run. It wants two idle cores.
 
-    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates ranks agreement views tables scans]
+    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates agreement views tables scans]
 
 The simulated cases are made once in the FOLDER, if one is given.
 """
@@ -11,72 +11,19 @@ from pathlib import Path
 from timeit import repeat
 
 import numpy as np
+from cases import made, panel
 from commands import ROOT, distance, python, reconstruct
 
 import rtepetsc as rt
-from rtepetsc.experiment.fields import cell_means
-from rtepetsc.experiment.panel import Panel
 from rtepetsc.runtime.startup import limit_threads
-
-BALLS = [((-9, -6, 70), 8, 0.05), ((10, 7, 81), 6.5, 0.08), ((4, -12, 88), 3, 0.1)]
-SCAN = "[domain]\ndim = 3\nhalf_width = 25\ny = [50, 100]\n[scattering]\nmu_s = 0.0\n[grid]\ncells = [{0}, {0}, {0}]\n"
-SIMULATE = """
-import sys, numpy as np, rtepetsc as rt
-from mpi4py import MPI
-from rtepetsc.experiment.medium import Medium
-from rtepetsc.simulation.tables import Detectors
-case = rt.load_case(sys.argv[1] + "/case.toml")
-medium, detectors = Medium(case.domain, case.sources, case.scattering), Detectors(case.grid)
-sources = case.sources.positions
-w, _ = detectors.read(medium, case.absorption, sources, (2, 2), MPI.COMM_WORLD)
-if MPI.COMM_WORLD.rank == 0:
-    rt.save_data(rt.Data(detectors.points, sources, np.exp(w)), sys.argv[1] + "/data.npz")
-"""
-"""With four times the case's cells each way, which is twice the finest that the fit uses."""
-
-
-def made(name, text, write):
-    """A folder with case.toml, data.npz and truth.npz. `write` makes the data, and returns the absorption."""
-    place = Path(folder, name)
-    if not (place / "truth.npz").exists():
-        place.mkdir(parents=True, exist_ok=True)
-        (place / "case.toml").write_text(text)
-        grid = rt.load_case(place / "case.toml").grid
-        np.savez(place / "truth.npz", cell_means(write(place), grid, grid.whole, 2 if name.startswith("scan") else 4))
-    return place
 
 
 def table(n):
-    """examples/balls_3d.toml on n^3 cells."""
-
-    def write(place):
-        python("-c", SIMULATE, place)
-        return rt.load_case(place / "case.toml").absorption
-
-    return made(f"table{n}", (ROOT / "examples/balls_3d.toml").read_text().replace("[32, 32, 32]", str([n] * 3)), write)
-
-
-def panel(n):
-    instrument = rt.Instrument(panel=(0, 0, 110), pitch=72 / n, first_source=(-37.5, 0, 0), last_source=(37.5, 0, 0))
-    return Panel(instrument.vectors(rt.Domain(3, 25, (50, 100)), rt.Sources(), 0), 11 * n // 8, 7 * n // 4)
+    return made(Path(folder, f"table{n}"))
 
 
 def scan(n):
-    """Three balls in direct light: exact chords at the pixels' centres, with photon noise."""
-
-    def write(place):
-        frames, random, seen = [], np.random.default_rng(0), panel(n)
-        for shot, source in enumerate(seen.sources):
-            rays, depth = seen.pixels(shot) - source, 0
-            for centre, radius, value in BALLS:
-                miss = np.sum((centre - source) ** 2) - (rays @ (centre - source)) ** 2 / (rays**2).sum(axis=-1)
-                depth += 2 * value * np.sqrt((radius**2 - miss).clip(0))
-            frames.append(random.poisson(3e4 * np.exp(-depth)).astype(np.uint16))
-        flat = np.full(frames[0].shape, 3e4)
-        np.savez(place / "data.npz", vectors=seen.vectors.reshape(-1, 12), frames=frames, flat=flat)
-        return rt.Overlay([rt.Ball(*ball) for ball in BALLS])
-
-    return made(f"scan{n}", SCAN.format(n), write)
+    return made(Path(folder, f"scan{n}"))
 
 
 def measured(place, ranks=2):
@@ -99,13 +46,6 @@ def tables():
 
 def scans():
     growth(scan, (128, 256))
-
-
-def ranks():
-    for place in table(64), scan(128), scan(160):
-        one, two = measured(place, 1), measured(place)
-        print(f"  2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1", end=", ")
-        print(f"and the images differ by {distance(two.image, one.image):.1e}", flush=True)
 
 
 def agreement():
@@ -132,9 +72,9 @@ def rates():
     from mpi4py import MPI
 
     from rtepetsc.experiment.geometry import Grid
+    from rtepetsc.intake import views_of
     from rtepetsc.measurement.counts import panel_slabs
-    from rtepetsc.transport.direct import Direct
-    from rtepetsc.views.tables import TableView
+    from rtepetsc.transport.direct.operator import projector
 
     def seconds(work):
         return min(repeat(work, number=1, repeat=5))
@@ -142,20 +82,22 @@ def rates():
     big, square = np.ones(10**8, np.float32), np.ones((1500, 1500), np.float32)
     bandwidth, flops = big.nbytes / seconds(big.max), 2 * 1500**3 / seconds(lambda: square @ square)
     print(f"one core reads {bandwidth / 1e9:.1f} GB/s, and sgemm runs at {flops / 1e9:.0f} Gflop/s")
-    direct = Direct(Grid(rt.Domain(3, 25, (50, 100)), (128,) * 3), panel(128), panel_slabs(panel(128), MPI.COMM_SELF))
-    samples, image = int(direct._tracer.places[:, 2].sum()) * panel(128).rows, np.ones((128,) * 3, np.float32)
+    direct = projector(
+        Grid(rt.Domain(3, 25, (50, 100)), (128,) * 3), panel(128), panel_slabs(panel(128), MPI.COMM_SELF)
+    )
+    samples, image = int(direct._table[1][:, 2].sum()) * panel(128).rows, np.ones((128,) * 3, np.float32)
     case = rt.Case(cells=(64, 32, 64), domain=rt.Domain(3))
     points = case.grid.detectors()
     data = rt.Data(points, case.sources.positions, np.exp(points[:, :1] + case.sources.positions))
-    paper, zeros = TableView(case, data, "", MPI.COMM_SELF).term(case.grid).model, np.zeros((32, 64, 64), np.float32)
+    paper, zeros = views_of(case, data, MPI.COMM_SELF)[0].term(case.grid).operator, np.zeros((32, 64, 64), np.float32)
     paper.linearise(zeros)
     scattering, gathering = (
         [each.light._coefficients for each in paper.derivatives],
         [each.lines._steps for each in paper.derivatives],
     )
     stored = sum(part.nbytes for parts in scattering + gathering for part in parts)
-    work = sum(9 * c.steps.size // 3 + 2 * c.series.size + 28 * c.kept.size for c in scattering)
-    work += sum(5 * steps.coefficients.size for steps in gathering)
+    work = sum(3 * c.steps.nbytes + 2 * c.series.nbytes + 28 * c.kept.nbytes for c in scattering) / 4
+    work += sum(5 * steps.coefficients.nbytes for steps in gathering) / 4
     for name, time, read, count in (
         ("projector, 128^3", seconds(lambda: direct.tangent(image)), 8 * samples, 4 * samples),
         ("sweep's tangent, 64 x 32 x 64", seconds(lambda: paper.tangent(zeros + 1)), stored, work),
@@ -168,7 +110,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         names, studies = (
             sys.argv[1:],
-            {study.__name__: study for study in (rates, ranks, agreement, views, tables, scans)},
+            {study.__name__: study for study in (rates, agreement, views, tables, scans)},
         )
         if names[:1] == ["--keep"]:
             _, folder, *names = names

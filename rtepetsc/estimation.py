@@ -1,6 +1,6 @@
 """The size of a reconstruction and the memory that it takes, worked out before anything is allocated."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,48 +10,31 @@ from .convexification.layout import useful_ranks
 from .convexification.settings import most_modes, outline, slices_only, start_grid
 from .errors import require
 from .experiment.case import Case
-from .experiment.fan import Fan
 from .experiment.geometry import Array, Grid
 from .experiment.medium import Medium
 from .experiment.pose import Pose
 from .experiment.settings import Reasons
-from .fitting.metrics import RANK
-from .fitting.settings import finest_grid, rule_for, second_stage
+from .fitting.settings import defaults_of, finest_grid, lateral_axes, second_stage
+from .intake import Measured, listed, model_for
 from .measurement.data import Data
-from .measurement.lines import lines_of
+from .measurement.sheet import HALO
 from .numerics.dissection import factor_entries
-from .numerics.lanes import LANES
 from .runtime import memory
 from .runtime.parallel import agreed
-from .simulation.scans import planned_panel
-from .transport.block import ROUGH, light_cells
-from .transport.physical import peak_bytes
-from .views.gathering import Measured, listed
-from .views.scans import panel_of, scan_medium
+from .views.geometries import panel_of, planned_panel, split
+from .views.model import Model, Rig
+from .views.scans import line_medium
 from .views.tables import turned
-from .views.view import like_grid, moments
+from .views.view import like_grid
 
 LIBRARIES = 340e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
 VECTORS = 16
 """Arrays of the size of the first stage's unknowns that exist at one time."""
-TABLE, KEPT, DETECTOR = 140, 30, 400
-"""Bytes for a reading of a table while it is screened, and after that; and for a detector, which every rank knows."""
-RAY, CELL = 90, 90
-"""Bytes at the peak for one of the fit's rays, and for one of its cells."""
-COMPONENTS = 6
-"""The usual number of components that the derivative keeps of a kernel."""
-
-
-class _Rig(NamedTuple):
-    """What decides the size of one view's work. `readings` are those of a table, or else of a panel."""
-
-    medium: Medium
-    pose: Pose
-    places: Array
-    readings: int
-    table: bool
-    moving: bool = False
+SCREENED, KEPT, DETECTOR = 110, 20, 250
+"""Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
+CELL = 90
+"""Bytes at the peak for one of the fit's cells."""
 
 
 def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[str, Any]:
@@ -61,69 +44,67 @@ def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[s
     return figures | {"memory_bytes": int(peaks.sum()), "memory_bytes_per_rank": int(peaks.max())}
 
 
-def _rigs(case: Case, data: Measured | None) -> list[_Rig]:
-    tables, panels = [], []
-    if data is None and case.instrument.panel is None:
-        nx, *between, ny = case.cells
-        detectors = nx + 1 + 2 * ny if not between else (nx + 1) * (between[0] + 1) + 2 * ny * (nx + between[0])
-        tables = [(turn, case.sources.positions, detectors * case.sources.count) for turn in case.instrument.turns]
+def _rigs(case: Case, data: Measured | None) -> list[tuple[Model, Rig]]:
+    sets = [] if data is None else listed(case, data)
+    tables = [(each.turn, each.sources, len(each.points)) for each in sets if isinstance(each, Data)]
+    panels = [panel_of(case, each) for each in sets if not isinstance(each, Data)]
+    if data is None and (planned := planned_panel(case)):
+        panels = [planned]
     elif data is None:
-        panels = [planned_panel(case, turn) for turn in case.instrument.turns]
-    for each in [] if data is None else listed(case, data):
-        if isinstance(each, Data):
-            tables.append((each.turn, each.sources, len(each.points) * len(each.sources)))
-        else:
-            panels.append(panel_of(case, each))
+        nx, *between, ny = case.cells
+        detectors = (nx + 1) * (between[0] + 1) + 2 * ny * (nx + between[0]) if between else nx + 1 + 2 * ny
+        tables = [(turn, case.sources.positions, detectors) for turn in case.instrument.turns]
     rigs = []
-    for turn, sources, readings in tables:
-        pose, rig = turned(case, turn)
+    for turn, sources, detectors in tables:
+        model, (pose, seen) = model_for(case, table=True), turned(case, turn)
         places = pose.to_object(sources[:, None] * np.eye(case.domain.dim)[0])
-        rigs.append(_Rig(Medium(rig.domain, rig.sources, rig.scattering), pose, places, readings, True))
-    for panel in panels:
-        for line in lines_of(panel, case.domain):
-            readings = len(line.shots) * panel.rows * panel.columns
-            moving = bool(np.ptp(panel.vectors[line.shots, 1:], axis=0).any())
-            rigs.append(
-                _Rig(scan_medium(case, panel, line), line.pose, panel.sources[line.shots], readings, False, moving)
-            )
+        rigs.append((model, Rig(places, detectors, None, Medium(seen.domain, seen.sources, seen.scattering), pose)))
+    for whole in panels:
+        model = model_for(case)
+        for _, panel, line in split(model, whole):
+            rig = Rig(panel.sources, panel.rows * panel.columns, panel)
+            rigs.append((model, rig._replace(medium=line_medium(model, panel, line), pose=line.pose) if line else rig))
     return rigs
 
 
 def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any], Array]:
     """Counts, and the peak bytes of each rank."""
-    reasons, rigs = Reasons(case.solver), _rigs(case, data)
-    mode = second_stage(case, slices_only(case), reasons)
-    swept = [rig.table or not rig.medium.scattering.absent for rig in rigs]
-    grid = start_grid(case, mode != "never", any(swept), reasons)
-    figures, first = max((_first_stage(case, rig, grid, ranks) for rig in rigs), key=lambda pair: pair[1].max())
-    fine = finest_grid(case, [moments(case.domain, rig.places) for rig in rigs], rule_for(case, any(swept)), reasons)
+    reasons, (models, rigs) = Reasons(case.solver), zip(*_rigs(case, data), strict=True)
+    lines, defaults = [rig for rig in rigs if rig.medium], defaults_of(models)
+    mode = second_stage(case, slices_only(case), bool(lines), reasons)
+    grid = start_grid(case, None if mode == "never" else defaults.start_cells, reasons)
+    stages = (_first_stage(case, rig.medium, rig.pose, len(rig.places), grid, ranks) for rig in lines)
+    none = dict.fromkeys(("planes", "modes", "unknowns", "working_ranks", "largest_index"), 0) | {"ranks": ranks}
+    figures, first = max(stages, key=lambda stage: stage[1].max(), default=(none, np.zeros(ranks)))
+    fine = finest_grid(case, lateral_axes(case, [rig.places for rig in rigs]), defaults, reasons)
     fine = case.grid if mode == "never" else fine
     cells = float(np.prod(fine.cells, dtype=object))
-    tables = [(rig.readings / (ranks if case.domain.dim == 3 else 1), rig) for rig in rigs if rig.table]
-    held = sum(KEPT * own + DETECTOR * rig.readings / len(rig.places) for own, rig in tables)
-    held += sum(RAY * rig.readings / ranks for rig in rigs if not rig.table)
-    screening = max(((TABLE - KEPT) * own for own, _ in tables), default=0.0)
-    second = CELL * cells / ranks + sum(
-        _sweeps(case, rig, fine, ranks) if by_planes else 16 * cells * min(1, 1.5 / ranks**0.5)
-        for rig, by_planes in zip(rigs, swept, strict=True)
-        if mode != "never"
-    )
-    if case.scattering.model == "physical" and not case.scattering.absent:
-        shots = [-(-len(rig.places) // ranks) for rig in rigs]
-        places = sum(count if rig.moving else 1 for count, rig in zip(shots, rigs, strict=True))
-        held += peak_bytes(case.scattering, case.domain, sum(shots), places)
+    layers = -(-fine.cells[1] // ranks) + 2 * (ranks > 1)
+    second = CELL * cells * layers / fine.cells[1] + np.zeros(ranks)
+    if mode != "never":
+        parts = [model.memory(rig, fine, ranks) for model, rig in zip(models, rigs, strict=True)]
+        second += sum(held for held, _ in parts) + np.max(np.broadcast_arrays(*(passing for _, passing in parts)), 0)
+    kept, screening = np.transpose([_readings(case, rig, ranks) for rig in rigs])
     figures["largest_index"] = max(figures["largest_index"], int(cells))
     figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
-    figures |= {"fit_unknowns": int(cells) * (mode != "never"), "readings": sum(rig.readings for rig in rigs)}
-    return figures, LIBRARIES + held + np.maximum(first * (mode != "alone"), max(second, screening))
+    figures["fit_unknowns"] = int(cells) * (mode != "never")
+    figures["readings"] = sum(rig.detectors * len(rig.places) for rig in rigs)
+    return figures, LIBRARIES + kept.sum() + np.maximum(first * (mode != "alone"), second.clip(screening.max()))
 
 
-def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[str, Any], Array]:
-    modes, seen = (
-        most_modes(case.solver, rig.medium, len(rig.places)),
-        like_grid(rig.medium.domain, rig.pose.axes, grid),
-    )
-    fan, recipe = outline(case, rig.medium, rig.pose, seen, modes, Reasons(case.solver))
+def _readings(case: Case, rig: Rig, ranks: int) -> tuple[float, float]:
+    """The bytes that a rank keeps of a view's readings, and those that it takes to screen its rows and their halo."""
+    readings, rows = rig.detectors * len(rig.places), rig.panel.rows if rig.panel else np.sqrt(rig.detectors / 5)
+    share = min(1 / ranks + 2 * HALO / rows, 1) if case.domain.dim == 3 else 1
+    own = readings / ranks if case.domain.dim == 3 else readings
+    return KEPT * own + (0 if rig.panel else DETECTOR * rig.detectors), SCREENED * readings * share
+
+
+def _first_stage(
+    case: Case, medium: Medium, pose: Pose, sources: int, grid: Grid, ranks: int
+) -> tuple[dict[str, Any], Array]:
+    modes, seen = most_modes(case.solver, medium, sources), like_grid(medium.domain, pose.axes, grid)
+    fan, recipe = outline(case, medium, pose, seen, modes, Reasons(case.solver))
     block, (nx, ny), count = recipe.block, fan.cells, len(fan.tilts)
     used, full, nodes = useful_ranks(fan, ranks), (nx + 1.0) * (ny + 1), (nx + 1.0) * (fan.rows + 1)
     steps = (6 if count > 1 else 5) if recipe.scheme == "box" else 5 * case.domain.dim - 2
@@ -132,7 +113,7 @@ def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[st
     planes += 8 * VECTORS * block * full
     peaks = np.zeros(ranks)
     peaks[:used] = planes[0] if count == 1 else np.add.reduceat(planes, fan.split(used)[:-1])
-    peaks[:used] += 8 * full * block * (3 * steps * block + 4 * (modes + rig.medium.kernel_nodes))
+    peaks[:used] += 8 * full * block * (3 * steps * block + 4 * (modes + medium.kernel_nodes))
     return {
         "planes": count,
         "modes": modes,
@@ -141,25 +122,6 @@ def _first_stage(case: Case, rig: _Rig, grid: Grid, ranks: int) -> tuple[dict[st
         "working_ranks": used,
         "largest_index": int(max(count * full * block, steps * count * full * block**2 / used)),
     }, peaks
-
-
-def _sweeps(case: Case, rig: _Rig, grid: Grid, ranks: int) -> float:
-    """The bytes on one rank for the derivative of the paper's model, its rays and their sketch."""
-    medium, sources, flat = rig.medium, len(rig.places), case.domain.dim == 2
-    fan = Fan.through(like_grid(medium.domain, rig.pose.axes, case.grid))
-    nx, *_, ny = like_grid(medium.domain, rig.pose.axes, grid).cells
-    directions, (a, b) = len(medium.directions(ROUGH)[0]), medium.domain.y
-    rows = ny * medium.sublayers(ny)
-    detectors = rig.readings / sources if flat and rig.table else fan.cells[0] + 2 * fan.cells[1]
-    light = float(rows * light_cells(medium, fan.cells[0], nx)[1])
-    widening, own = b * np.log(b / a) / (b - a), sources / ranks if flat else sources
-    scattering, gathering = light * directions * widening, own * rows * min(0.75 * detectors, 2 * nx * widening)
-    lanes = 1 if flat else fan.rows.sum() / fan.cells[1] / ranks + LANES / 2
-    rays = len(fan.tilts) * detectors * sources / ranks
-    sketch = RANK[case.domain.dim] * (8 * rays + (20 if flat else 4 * LANES) * nx * ny)
-    derivative = 24 * (scattering + gathering * max(lanes / LANES, 1))
-    derivative += 4 * lanes * (3 * scattering + 2 * gathering + light * (directions + COMPONENTS * (COMPONENTS + 1)))
-    return derivative + RAY * rays + sketch
 
 
 def require_room(case: Case, data: Measured | None, comm: MPI.Comm) -> None:

@@ -1,12 +1,12 @@
 """Checkpoints of format 1, whose images lie on the planes of the fan, and whose first stage is always at full size."""
 
 from .convexification.stage import STAGE
+from .distribution.regridding import to_cells
+from .distribution.slabs import image_slabs
 from .experiment.case import Case
 from .experiment.fan import Fan
 from .runtime.parallel import share
 from .runtime.progress import Progress
-from .transport.exchange import to_cells
-from .transport.model import image_slabs
 
 
 def from_format_1(case: Case, progress: Progress) -> None:

@@ -1,10 +1,11 @@
 """The main job: measurements in, attenuation out.
 
-files -> views -> convexification -> fit -> result
+files -> views -> [convexification] -> fit -> result -> diagnosis
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,33 +16,34 @@ from mpi4py import MPI
 
 from .convexification.settings import slices_only, start_grid
 from .convexification.stage import convexify
+from .diagnosis.frames import comparison
+from .diagnosis.resolution import PLANNED, resolution
+from .diagnosis.rig_warnings import geometry_warnings
+from .diagnosis.verdict import judge
+from .distribution.regridding import as_field, regridded
+from .distribution.scatter import free_unused
+from .distribution.slabs import field_box, image_slabs
 from .errors import require
 from .estimation import require_room
 from .experiment.case import Case
 from .experiment.fields import cell_means
 from .experiment.geometry import Array, Box, Grid
 from .experiment.settings import Reasons
-from .fitting.evidence import Evidence
-from .fitting.frames import comparison
-from .fitting.resolution import PLANNED, resolution
+from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.rounds import Fit
-from .fitting.settings import plan_for, second_stage
-from .fitting.support import doubts
-from .fitting.verdict import judge
+from .fitting.settings import defaults_of, plan_for, second_stage
+from .intake import Measured, listed, views_of
 from .io.checkpoint import Checkpoint, identity
 from .io.results import SERIES
 from .migration import from_format_1
 from .result import Result
+from .runtime.parallel import private
 from .runtime.progress import Interrupted, Progress
 from .runtime.startup import one_thread
+from .runtime.timing import LOGGED
 from .scoring import scored
-from .simulation import simulate
-from .transport.exchange import as_field, field_box, regridded
-from .transport.model import image_slabs
-from .transport.physical import limits
-from .views.gathering import Measured, listed, views_of
-from .views.radiance import radiances
-from .views.view import View
+from .simulation import simulated
+from .views.view import LineView, View
 
 Folder = str | PathLike[str]
 Frame = Callable[[float, Grid, Box, dict[str, Array]], None]
@@ -56,15 +58,17 @@ def reconstruct(
     checkpoint: Folder | None = None,
     wall_time: float | None = None,
     series: Mapping[str, Frame] | None = None,
+    save: Callable[[Result], None] | None = None,
 ) -> Result:
     """Recovers mu_a and a from a table, a scan or a list of them. The case's absorption and noise are never looked at.
 
     With a `checkpoint` folder, the solve goes on from what is there and saves as it goes. SIGTERM, or the passing
-    of `wall_time` seconds, then ends it early: the result has no fields, and summary["interrupted"] is true.
+    of `wall_time` seconds, then ends it early: summary["interrupted"] is true, and the result has no fields unless
+    only its diagnosis was left. `save` is given the result before that diagnosis starts.
     `series` maps "iterates" or "radiance" to a function that is given each frame.
     """
     with _solving(comm, checkpoint, wall_time, series) as progress:
-        return _reconstruct(case, data, progress, checkpoint, series or {})
+        return _reconstruct(case, data, comm, progress, checkpoint, series or {}, save)
 
 
 def run(
@@ -74,26 +78,30 @@ def run(
     checkpoint: Folder | None = None,
     wall_time: float | None = None,
     series: Mapping[str, Frame] | None = None,
+    save: Callable[[Result], None] | None = None,
 ) -> Result:
     """Simulates the case on a finer grid, reconstructs, and adds the truth, the errors and the contrast."""
     with _solving(comm, checkpoint, wall_time, series) as progress:
         require_room(case, None, progress.comm)
         with progress.clock("simulation"):
-            data = simulate(case, comm=progress.comm)
-        result = _reconstruct(case, data, progress, checkpoint, series or {})
+            data = simulated(case, progress.comm)
+        result = _reconstruct(case, data, comm, progress, checkpoint, series or {}, save)
     return result if result.summary["interrupted"] else scored(result, case)
 
 
 def plan(case: Case, *, comm: MPI.Comm | None = None) -> Result:
     """The resolution field of the case's rig, noise and views, for the medium without absorber."""
     with _solving(comm, None, None, None) as progress:
-        case, comm = replace(case, absorption=None), progress.comm
-        require_room(case, None, comm)
-        views = _views(case, simulate(case, comm=comm), progress)
-        field = resolution(views, np.zeros(image_slabs(case.grid, comm).local), case.grid, [PLANNED] * len(views))
+        case, grid = replace(case, absorption=None), case.grid
+        require_room(case, None, progress.comm)
+        views = _views(case, simulated(case, progress.comm), progress)
+        empty = np.zeros(image_slabs(grid, progress.comm).local)
+        field = resolution(views, empty, grid, [PLANNED] * len(views), 1.0, progress.stop_if_due)
     summary = {"converged": True, "reason": "a plan", "interrupted": False, "data": _data_report(views)}
     summary["warnings"] = progress.record["warnings"]
-    return Result(case.grid, field_box(case.grid, comm), {"resolution": as_field(field)}, summary, comm)
+    return Result(
+        grid, field_box(grid, progress.comm), {"resolution": as_field(field)}, summary, comm or MPI.COMM_WORLD
+    )
 
 
 @contextmanager
@@ -101,16 +109,29 @@ def _solving(
     comm: MPI.Comm | None, checkpoint: Folder | None, wall_time: float | None, series: Mapping[str, Frame] | None
 ) -> Iterator[Progress]:
     require(set(series or ()) <= set(SERIES), f"series can be {' and '.join(SERIES)}, not {list(series or ())}")
-    progress = Progress(MPI.COMM_WORLD if comm is None else comm, wall_time)
+    progress = Progress(private(comm), wall_time)
     with one_thread(), progress.watching(checkpoint is not None):
         yield progress
+    free_unused(progress.comm)
 
 
 def _reconstruct(
-    case: Case, data: Measured, progress: Progress, folder: Folder | None, series: Mapping[str, Frame]
+    case: Case,
+    data: Measured,
+    callers: MPI.Comm | None,
+    progress: Progress,
+    folder: Folder | None,
+    series: Mapping[str, Frame],
+    save: Callable[[Result], None] | None,
 ) -> Result:
     case, comm = replace(case, absorption=None), progress.comm
     box, reasons = field_box(case.grid, comm), Reasons(case.solver)
+    fields: dict[str, Array] = {}
+
+    def result(interrupted: str = "", frame: dict[str, Any] | None = None) -> Result:
+        summary = _summary(views, reasons, progress, interrupted) | {"diagnosed": "resolution" in fields}
+        return Result(case.grid, box, dict(fields), summary, callers or MPI.COMM_WORLD, frame)
+
     with progress.clock("set-up"):
         require_room(case, data, comm)
         views = _views(case, data, progress)
@@ -123,13 +144,24 @@ def _reconstruct(
     if show := series.get("iterates"):
         progress.show = lambda n, image, grid: show(n, case.grid, box, {"mu_a": as_field(_on(case, image, grid, comm))})
     try:
-        images, frame = _solve(case, data, views, reasons, progress)
+        images, final = _solve(case, views, reasons, progress)
         if "radiance" in series:
             _radiance_frames(views[0], images["mu_a"], series["radiance"], progress)
-        fields, interrupted = _fields(case, images, box, progress), ""
+        fields |= _fields(case, images, box, progress)
+        if not case.solver.diagnostics or slices_only(case):
+            return result()
+        if save:
+            save(result())
+        with progress.clock("diagnostics"):
+            progress.stop_if_due()
+            fitted, final = final is not None, final or DataTerms(views, case.grid).evaluate(images["mu_a"])
+            judge(final, listed(case, data), fitted, progress)
+            errors, terms = [each.model for each in final.errors], final.terms
+            field = resolution(views, final.image, terms.grid, errors, terms.factor, progress.stop_if_due)
+            fields["resolution"], frame = as_field(field), comparison(final)
+        return result(frame=frame)
     except Interrupted as stop:
-        fields, frame, interrupted = {}, None, str(stop)
-    return Result(case.grid, box, fields, _summary(views, reasons, progress, interrupted), comm, frame)
+        return result(str(stop))
 
 
 def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
@@ -142,36 +174,37 @@ def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
         )
         for flaw in report["flaws"]:
             progress.say(f"  {flaw['text']}")
-    for warning in (*limits(case.scattering, case.domain), *doubts(views)):
+    for warning in geometry_warnings(views):
         progress.warn(warning)
     return views
 
 
 def _solve(
-    case: Case, data: Measured, views: Sequence[View], reasons: Reasons, progress: Progress
-) -> tuple[dict[str, Array], dict[str, Any] | None]:
-    """The result's images, and a frame to compare with its prediction."""
-    comm, mode = progress.comm, second_stage(case, slices_only(case), reasons)
-    swept = any(view.swept for view in views)
-    cells = progress.record.setdefault("start_cells", list(start_grid(case, mode != "never", swept, reasons).cells))
+    case: Case, views: Sequence[View], reasons: Reasons, progress: Progress
+) -> tuple[dict[str, Array], Evaluation | None]:
+    """The result's images and, if there was a fit, the better of its image and its start."""
+    comm, lines = progress.comm, [view for view in views if isinstance(view, LineView)]
+    mode = second_stage(case, slices_only(case), bool(lines), reasons)
+    coarse = None if mode == "never" else defaults_of([view.model for view in views]).start_cells
+    cells = progress.record.setdefault("start_cells", list(start_grid(case, coarse, reasons).cells))
     grid = Grid(case.domain, tuple(cells))
     slabs = image_slabs(grid, comm)
-    start = np.zeros(slabs.local) if mode == "alone" else convexify(views, grid, reasons, progress)
-    images, look = {"mu_a": _on(case, start, grid, comm)}, None
-    if mode != "never":
-        fit = Fit(views, plan_for(case, views, reasons), progress, {"start": dict(enumerate(start, slabs.part.start))})
-        with progress.clock("second stage"):
-            look = fit.better(images["mu_a"], forced=mode != "auto")
-        images |= {} if mode == "alone" else {"mu_a_convexification": images["mu_a"]}
-        images["mu_a"] = _on(case, look.image, look.evidence.grid, comm) if fit.report["kept"] else images["mu_a"]
-    if not case.solver.diagnostics or slices_only(case):
+    if not lines:
+        progress.say("the sources lie on no line, which convexification needs, so the fit starts from nothing")
+    with LOGGED["convexification"]:
+        start = np.zeros(slabs.local) if mode == "alone" else convexify(lines, grid, reasons, progress)
+    images = {"mu_a": _on(case, start, grid, comm)}
+    if mode == "never":
         return images, None
-    with progress.clock("diagnostics"):
-        look = look or Evidence(views, case.grid).look(images["mu_a"].astype(np.float32))
-        judge(look, listed(case, data), mode != "never", progress)
-        errors, evidence = [each.model for each in look.errors], look.evidence
-        images["resolution"] = resolution(views, look.image, evidence.grid, errors, evidence.factor)
-        return images, comparison(look)
+    kept = {"start": dict(enumerate(start, slabs.part.start))}
+    fit = Fit(views, plan_for(case, views, mode == "alone", reasons), progress, kept)
+    with progress.clock("second stage"):
+        final = fit.better(images["mu_a"], forced=mode != "auto")
+    if mode != "alone":
+        images["mu_a_convexification"] = images["mu_a"]
+    if fit.report["kept"]:
+        images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
+    return images, final
 
 
 def _on(case: Case, image: Array, grid: Grid, comm: MPI.Comm) -> Array:
@@ -186,10 +219,11 @@ def _factor(progress: Progress) -> float:
 def _radiance_frames(view: View, image: Array, show: Frame, progress: Progress) -> None:
     """A frame's time is its source's position, alpha."""
     case = view.case
-    if slices_only(case) or not view.swept:
+    frames = None if slices_only(case) else view.model.radiances(view, image, _factor(progress))
+    if frames is None:
         progress.warn('the radiance series needs the paper\'s model of scattering and, in 3-D, solver.scheme = "box"')
         return
-    for alpha, radiance in radiances(view, image, _factor(progress)):
+    for alpha, radiance in frames:
         show(alpha, case.grid, field_box(case.grid, progress.comm), {"radiance": as_field(radiance)})
 
 
@@ -209,12 +243,12 @@ def _data_report(views: Sequence[View]) -> dict[str, Any]:
 
 
 def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interrupted: str) -> dict[str, Any]:
-    record = {name: value for name, value in progress.record.items() if name not in ("stage", "frames")}
+    record = {name: value for name, value in progress.record.items() if name not in ("stage", "frames", "trials")}
     second, given = record.get("second_stage", {}), views[0].case.solver
     first = record.get("convexification", {"converged": True, "reason": second.get("stop")})
     reasons.pick("white_noise", given.white_noise, views[0].noise.white, "estimated from the readings")
     reasons.pick("gain_noise", given.gain_noise, views[0].noise.gain, "estimated from differences between detectors")
-    return record | {
+    return deepcopy(record) | {
         "converged": first["converged"] and not interrupted and not second.get("failed"),
         "reason": interrupted or (second["stop"] if second.get("failed") else first["reason"]),
         "interrupted": bool(interrupted),

@@ -26,7 +26,7 @@ class Solver:
     def __init__(self):
         self.summary, self.calls = {"converged": True, "reason": "small gradient"}, []
 
-    def __call__(self, case, data=None, *, comm, checkpoint, wall_time, series):
+    def __call__(self, case, data=None, *, comm, checkpoint, wall_time, series, save):
         self.calls.append({"resumed": (checkpoint / "state").exists(), "wall_time": wall_time, "data": data})
         checkpoint.mkdir(exist_ok=True)
         (checkpoint / "state").touch()
@@ -158,7 +158,9 @@ def test_simulated_data_reach_reconstruct_which_ignores_the_absorption(solver):
 
 
 def test_views_are_written_apart_and_read_together(solver, monkeypatch, capsys):
-    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda case, comm: [table(t, 1 + t) for t in case.instrument.turns])
+    monkeypatch.setattr(
+        "rtepetsc.simulation.simulated", lambda case, *_, **__: [table(t, 1 + t) for t in case.instrument.turns]
+    )
     Path("case.toml").write_text(CASE + "[instrument]\nturns = [0, 90]\n")
     Path("d-90.csv").write_text("mine")
     assert command("simulate case.toml --out d.csv") == 2 and not Path("d-0.csv").exists()
@@ -172,7 +174,9 @@ def test_views_are_written_apart_and_read_together(solver, monkeypatch, capsys):
 
 def test_a_scan_goes_through_tiffs_to_exports(solver, monkeypatch):
     frames = np.arange(60, dtype=np.uint16).reshape(3, 4, 5)
-    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda case, comm: rtepetsc.Scan(frames=frames, flat=frames[2]))
+    monkeypatch.setattr(
+        "rtepetsc.simulation.simulated", lambda case, *_, **__: rtepetsc.Scan(frames=frames, flat=frames[2])
+    )
     assert command("init scan.toml --scan --dim 3") == command("simulate scan.toml --out d") == 0
     assert [command(f"simulate scan.toml --out d {flag}") for flag in ("", "--overwrite")] == [2, 0]
     assert command("reconstruct scan.toml --data d --dark d/flats/0000.tif --export tiff --export nifti") == 0
@@ -193,7 +197,7 @@ def test_a_scan_goes_through_tiffs_to_exports(solver, monkeypatch):
     ids=["memory", "folder", "turns", "text", "matlab"],
 )
 def test_simulate_refuses_before_the_work(monkeypatch, capsys, text, out, message):
-    monkeypatch.setitem(vars(rtepetsc), "simulate", lambda *_, **__: pytest.fail("the work was begun"))
+    monkeypatch.setattr("rtepetsc.simulation.simulated", lambda *_, **__: pytest.fail("the work was begun"))
     Path("case.toml").write_text(text)
     assert command(f"simulate case.toml --out {out}") == 2 and message in capsys.readouterr().err
 
@@ -253,7 +257,8 @@ def ones(case, comm, **options):
     resource.setrlimit(resource.RLIMIT_FSIZE, (5000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
     return rtepetsc.Scan(frames=np.ones((3, 9000)), flat=np.ones(9000))
 
-rtepetsc.simulate = ones
+import rtepetsc.simulation
+rtepetsc.simulation.simulated = ones
 print(*[main(["simulate", "scan.toml", "--out", out]) for out in sys.argv[1:]])
 """
 

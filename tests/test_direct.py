@@ -10,7 +10,7 @@ from rtepetsc.experiment.fields import cell_means
 from rtepetsc.experiment.geometry import Grid
 from rtepetsc.experiment.panel import Panel
 from rtepetsc.measurement.counts import panel_slabs
-from rtepetsc.transport.direct import Direct
+from rtepetsc.transport.direct.operator import projector
 
 RIGS = [(2, 0), (2, 50), (2, 180), (3, 0), (3, 90), (3, 180), (3, 270), (3, 35), (3, "skew")]
 
@@ -32,7 +32,7 @@ def error(dim, turn, n, pitch=0.12):
     domain, panel = rig(dim, turn, pitch)
     ball, grid = rt.Ball((0.2, 0.1, 2.9)[:: 4 - dim], 0.5, 1.0), Grid(domain, (n, n - 3, n + 2)[:: 4 - dim])
     image = np.moveaxis(cell_means(ball, grid, grid.whole), 0, -1).astype(np.float32)
-    found = Direct(grid, panel, panel_slabs(panel, MPI.COMM_SELF)).predict(image)
+    found = projector(grid, panel, panel_slabs(panel, MPI.COMM_SELF)).predict(image)
     fine = Panel(
         panel.vectors * np.array([1, 1, 1 / 6, 1 / 6])[: dim + 1, None], panel.rows * 6 ** (dim - 2), panel.columns * 6
     )
@@ -53,7 +53,7 @@ def test_line_integrals_converge_to_the_chords_of_a_ball(dim, turn):
 def test_the_adjoint_is_the_transpose(dim, turn):
     domain, panel = rig(dim, turn)
     grid, random = Grid(domain, (31, 9, 12)[:: 4 - dim]), np.random.default_rng(0)
-    model = Direct(grid, panel, panel_slabs(panel, MPI.COMM_SELF))
+    model = projector(grid, panel, panel_slabs(panel, MPI.COMM_SELF))
     image = random.standard_normal((*grid.cells[1:], 31), dtype=np.float32)
     readings = model.tangent(image)
     assert np.vdot(model.adjoint(readings), image) == pytest.approx(np.vdot(readings, readings), rel=1e-4)

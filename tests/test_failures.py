@@ -106,8 +106,8 @@ def injected(mpirun, folder, kind, place, call, error, rank=1):
         ("table", "simulation/", 3, "MemoryError"),
         ("table", "convexification/hessian", 12, "OSError"),
         ("scan", "io/checkpoint", 8, "KeyError"),
-        ("scan", "fitting/prior", 20, "MemoryError"),
-        ("scan", "fitting/resolution", 1, "KeyError"),
+        ("scan", "priors/huber", 20, "MemoryError"),
+        ("scan", "diagnosis/resolution", 1, "KeyError"),
         ("scan", "io/results/vtk_files", 3, "OSError"),
     ],
     ids=["reading", "simulation", "convexification", "checkpoint", "fit", "diagnostics", "saving"],
@@ -116,4 +116,4 @@ def test_a_failure_of_one_rank_in_any_stage_ends_the_run(mpirun, tmp_path, kind,
     done = injected(mpirun, tmp_path, kind, place, call, error)
     assert done.returncode == 4 and ("out of memory" if error == "MemoryError" else "injected") in done.stderr
     assert done.stderr.count("rtepetsc: error") == 1 and done.stderr.count("Traceback") == (error == "KeyError")
-    assert not (tmp_path / "out" / "summary.json").exists()
+    assert (tmp_path / "out" / "summary.json").exists() == place.startswith("diagnosis")

@@ -15,6 +15,7 @@ from rtepetsc.experiment.panel import Panel
 from rtepetsc.experiment.scattering import Scattering
 from rtepetsc.experiment.settings import Settings
 from rtepetsc.experiment.sources import Sources
+from rtepetsc.intake import model_for
 from rtepetsc.measurement.counts import scan_rays
 from rtepetsc.measurement.data import Data
 from rtepetsc.measurement.readings import Readings
@@ -62,7 +63,9 @@ class Rig:
         return Scan(**{name: stack if self.dim == 3 else stack[..., 0, :] for name, stack in stacks.items()})
 
     def rays(self, comm=MPI.COMM_SELF, **stacks):
-        rays, report = scan_rays(self.case, self.scan(**stacks), np.arange(SHOTS), self.panel, comm)
+        rays, report = scan_rays(
+            self.case, self.scan(**stacks), np.arange(SHOTS), self.panel, model_for(self.case), comm
+        )
         return rays, {flaw["kind"]: flaw for flaw in json.loads(json.dumps(report))["flaws"]}
 
     def scores(self, rays):

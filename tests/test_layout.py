@@ -6,15 +6,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1] / "rtepetsc"
-BASE = {"experiment", "numerics", "runtime"}
+BASE = {"experiment", "numerics", "runtime", "distribution"}
 STAGE = BASE | {"measurement", "transport", "views"}
-MAY_USE = dict.fromkeys(BASE, frozenset()) | {
+MAY_USE = {
+    "experiment": set(),
+    "runtime": set(),
+    "numerics": {"experiment", "runtime"},
+    "distribution": BASE,
     "measurement": BASE,
-    "transport": BASE,
+    "transport": BASE | {"measurement"},
     "views": STAGE,
+    "models": STAGE,
     "convexification": STAGE,
     "fitting": STAGE,
-    "simulation": STAGE,
+    "priors": BASE | {"fitting"},
+    "diagnosis": STAGE | {"fitting", "intake"},
+    "simulation": STAGE | {"intake"},
     "io": BASE | {"measurement"},
 }
 
@@ -26,4 +33,4 @@ def test_a_package_uses_only_those_below_it(package):
         depth = len(path.relative_to(ROOT).parts)
         imports = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
         used |= {node.module.partition(".")[0] for node in imports if node.level == depth and node.module}
-    assert used - {"errors", package} <= MAY_USE[package]
+    assert used - {"errors", "parts", package} <= MAY_USE[package]

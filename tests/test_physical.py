@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from rtepetsc.distribution.slabs import image_slabs
 from rtepetsc.errors import InputError
 from rtepetsc.experiment.fields import cell_means
 from rtepetsc.experiment.geometry import Domain, Grid, lattice
 from rtepetsc.experiment.panel import Panel
 from rtepetsc.experiment.scattering import Scattering
 from rtepetsc.measurement.counts import panel_slabs
-from rtepetsc.transport.direct import Direct
-from rtepetsc.transport.model import image_slabs
-from rtepetsc.transport.physical import Physical, limits, resolution
+from rtepetsc.transport.direct.operator import projector
+from rtepetsc.transport.physical import resolution
 from rtepetsc.transport.physical.beams import open_beam
-from rtepetsc.transport.physical.resolution import Effort
+from rtepetsc.transport.physical.operator import Physical
+from rtepetsc.transport.physical.resolution import Effort, limits
 
 
 def prism(dim):
@@ -33,7 +34,7 @@ def rig(dim, shots=3, moving=False, rows=10):
 
 def physical(grid, panel, mu_s, g, fineness=1.0, comm=MPI.COMM_SELF):
     slabs = panel_slabs(panel, comm)
-    return Physical(Direct(grid, panel, slabs), grid, panel, slabs, Scattering(mu_s, g, model="physical"), fineness)
+    return Physical(grid, panel, slabs, Scattering(mu_s, g, model="physical"), fineness)
 
 
 def image(grid, field):
@@ -148,7 +149,7 @@ def test_no_scattering_leaves_the_direct_light():
     grid, panel, mu_a = prism(2), rig(2), image(prism(2), blob)
     model = physical(grid, panel, 0.0, 0.5, 0.3)
     assert model.linearise(mu_a) == pytest.approx(
-        Direct(grid, panel, panel_slabs(panel, MPI.COMM_SELF)).predict(mu_a), abs=1e-6
+        projector(grid, panel, panel_slabs(panel, MPI.COMM_SELF)).predict(mu_a), abs=1e-6
     )
     assert model.direct_share == pytest.approx(1)
 
@@ -205,9 +206,6 @@ def test_bad_input_is_refused():
     panel = rig(2)
     with pytest.raises(InputError, match="not negative"):
         physical(prism(2), panel, lambda x: x[..., 0], 0.5)
-    panel.vectors[1, 0] = 0, 1.2
-    with pytest.raises(InputError, match=r"outside the prism, and one is at \[0.0, 1.2\]"):
-        physical(prism(2), panel, 1.0, 0.5)
 
 
 def differences_from_one_rank(dim):

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import rtepetsc as rt
 from rtepetsc.experiment.fields import cell_means
-from rtepetsc.views.gathering import views_of
+from rtepetsc.intake import views_of
 
 CASE = rt.Case(
     cells=(20, 20),

@@ -116,11 +116,21 @@ def test_known_levels_are_taken():
     assert on_level[1] > 60 > 2 * on_level[0]
 
 
+def test_an_orbit_in_3d_is_fitted_from_nothing():
+    case = planned(3)
+    scan = exact(case, arc(case, np.arange(0, 360, 15)), (30, 44))
+    assert error(case, scan) < 0.2
+    for changes, message in [
+        ({"solver": rt.Settings(second_stage="never")}, "convexification needs sources on lines"),
+        ({"scattering": rt.Scattering(0.1)}, "the paper's model of scattering needs sources on a line"),
+    ]:
+        with pytest.raises(rt.InputError, match=message):
+            rt.reconstruct(replace(case, **changes), scan)
+
+
 @pytest.mark.parametrize(
     ("dim", "change", "message"),
     [
-        (3, lambda case, vectors: arc(case, np.arange(0, 360, 6)), "follow a curve, such as an orbit"),
-        (3, lambda case, vectors: arc(case, np.arange(0, 360, 0.5)), "follow a curve, such as an orbit"),
         (2, lambda case, vectors: vectors + np.outer([1, 0, 0], [0, 50]), "is in the prism"),
         (2, lambda case, vectors: vectors - np.outer([0, 1, 0], [0, 50]), "between the source and the prism"),
         (2, lambda case, vectors: vectors + np.outer([0, 1, 0], [900, 0]), "misses the panel"),

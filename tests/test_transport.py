@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from rtepetsc import Ball, Bump, Case, Data, Domain, InputError, Noise, Scattering, Sources, simulate
 from rtepetsc.experiment.fan import Fan
 from rtepetsc.experiment.medium import Medium
-from rtepetsc.transport.block import Setting, predicted, swept
-from rtepetsc.transport.rim import Rim
+from rtepetsc.models.paper import PaperModel
+from rtepetsc.transport.paper.block import Setting, predicted, swept
+from rtepetsc.transport.paper.rim import Rim
 from rtepetsc.views.tables import TableView, turned
 
 
@@ -130,8 +131,8 @@ def test_the_tangent_passes_the_taylor_test_and_the_adjoint_is_its_transpose(cel
     case = Case(cells=cells, domain=Domain(len(cells)), sources=Sources(d, 6), scattering=scattering)
     points, random = turned(case, turn)[1].grid.detectors(), np.random.default_rng(1)
     data = Data(points, case.sources.positions, np.exp(points[:, :1] + case.sources.positions), turn=turn)
-    view = TableView(case, data, "", MPI.COMM_SELF)
-    (rays, model), other = view.term(case.grid), view.term(case.grid).model
+    view = TableView(PaperModel(case), data, "", MPI.COMM_SELF)
+    (rays, model), other = view.term(case.grid), view.term(case.grid).operator
     image, change = 4 * random.random((2, *cells[1:], cells[0]), dtype=np.float32)
 
     def rough(image):

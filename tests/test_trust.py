@@ -1,5 +1,7 @@
 """End to end: flawed data give the image of clean data, and a poor image comes with a warning that says why."""
 
+import os
+import signal
 from dataclasses import replace
 from functools import cache
 
@@ -8,10 +10,10 @@ import pytest
 from mpi4py import MPI
 
 import rtepetsc as rt
+from rtepetsc.diagnosis.rig_warnings import geometry_warnings
 from rtepetsc.experiment.fields import cell_means
-from rtepetsc.fitting.support import doubts
+from rtepetsc.intake import views_of
 from rtepetsc.studies.common import distance
-from rtepetsc.views.gathering import views_of
 
 CLEAR = rt.Scattering(mu_s=0.0)
 BASE = rt.Case(
@@ -64,7 +66,7 @@ def test_flaws_are_named_and_cost_little():
 def test_mostly_clipped_readings_draw_a_warning():
     data = counts()
     views = views_of(BASE, replace(data, radiance=(2 * data.radiance).clip(0, 65535)), MPI.COMM_SELF)
-    assert ["of the readings can be used" in text for text in doubts(views)] == [True]
+    assert ["of the readings can be used" in text for text in geometry_warnings(views)] == [True]
 
 
 def test_starved_rays_do_not_spoil_the_image():
@@ -101,7 +103,7 @@ def test_noisy_positions_and_repeats_are_merged(tmp_path):
 def doubted(case):
     points = case.grid.detectors()
     data = rt.Data(points, case.sources.positions, np.ones((len(points), case.sources.count)))
-    return " ".join(doubts(views_of(case, data, MPI.COMM_SELF)))
+    return " ".join(geometry_warnings(views_of(case, data, MPI.COMM_SELF)))
 
 
 def test_another_unit_needs_the_kernels_length():
@@ -152,6 +154,26 @@ def test_a_mirrored_panel_is_named():
     assert summary["misfit"]["cause"] == "mirror" and "columns in the opposite order" in summary["warnings"][0]
 
 
+def test_the_result_is_saved_before_a_diagnosis_that_stops_and_resumes(tmp_path):
+    scan, saved, stops = simulated(SCANNED), [], []
+    scan = replace(scan, frames=scan.frames[:, ::-1], flat=scan.flat[:, ::-1])
+    whole = rt.reconstruct(SCANNED, scan)
+
+    def save_and_signal(result):
+        saved.append(result)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    stopped = rt.reconstruct(SCANNED, scan, checkpoint=tmp_path, save=save_and_signal)
+    assert stopped.summary["reason"] == "SIGTERM" and "misfit" not in stopped.summary
+    assert not (saved[0].summary["diagnosed"] or saved[0].summary["interrupted"])
+    while (result := rt.reconstruct(SCANNED, scan, checkpoint=tmp_path, wall_time=0)).summary["interrupted"]:
+        stops.append(result)
+        assert len(stops) < 10
+    assert len(stops) == 2, "one after the trial of the set-up as given, and one after that of its mirror image"
+    assert all(np.array_equal(each.fields["mu_a"], whole.fields["mu_a"]) for each in (*saved, stopped, *stops, result))
+    assert result.summary["diagnosed"] and result.summary["warnings"] == whole.summary["warnings"]
+
+
 def test_a_wrong_strength_is_named_where_no_clear_ray_shows_it():
     case = replace(JUDGED, cells=(8, 8), scattering=rt.Scattering(1.0), sources=rt.Sources(count=11, strength=3.0))
     summary = solved(replace(case, sources=replace(case.sources, strength=1.5)), simulated(case))[1]
@@ -173,7 +195,8 @@ def test_diffuse_light_under_the_papers_model_is_noticed_below_the_noise():
 
 def shifted_trials(comm):
     """Two views in 3-D, with the panel two columns from where the case has it."""
-    from rtepetsc.fitting.causes import Trials
+    from rtepetsc.diagnosis.causes import Trials
+    from rtepetsc.runtime.progress import Progress
 
     panel = rt.Instrument(panel=(0, 0, 2.2), pixels=(36, 10), pitch=0.1, turns=(0, 180))
     ball, domain = rt.Ball((0.1, 0, 1.55), 0.2, 3.0), rt.Domain(3, (0.5, 0.2))
@@ -181,7 +204,7 @@ def shifted_trials(comm):
         SCANNED, cells=(10, 4, 10), domain=domain, sources=rt.Sources(1, 7), instrument=panel, absorption=ball
     )
     scan = replace(rt.simulate(case, comm=MPI.COMM_SELF), vectors=None)
-    return Trials(replace(case, instrument=replace(panel, panel=(0.2, 0, 2.2))), [scan], comm)
+    return Trials(replace(case, instrument=replace(panel, panel=(0.2, 0, 2.2))), [scan], Progress(comm))
 
 
 def test_trials_find_by_how_much_a_panel_is_shifted():

@@ -17,7 +17,7 @@ import rtepetsc as api
 from ..errors import require
 from ..io.results import folders
 from ..io.results.locks import locked
-from ..runtime.parallel import agreed, on_root, say
+from ..runtime.parallel import agreed, on_root, private, say
 
 DONE, NOT_CONVERGED, INTERRUPTED, UNFIT = 0, 1, 3, 4
 
@@ -34,16 +34,27 @@ def run(args: Namespace, comm: MPI.Comm) -> int:
 
 def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
     from ..io.data.data_file import open_data
+    from ..io.data.tiff_files import Layouts
 
     with agreed(comm):
         case = api.load_case(args.case, absorption=False)
-        views = [open_data(path, **_companions(args, view)) for view, path in enumerate(args.data)]
+
+    def opened(layouts: Layouts) -> list["api.Data | api.Scan"]:
+        return [open_data(path, layouts, **_companions(args, view)) for view, path in enumerate(args.data)]
+
+    layouts: Layouts = {}
+    with agreed(comm):  # rank 0 alone looks into each TIFF file, and the others open only those that they read
+        views = opened(layouts) if comm.rank == 0 else []
+    layouts = comm.bcast(layouts)
+    with agreed(comm):
+        views = views or opened(layouts)
     data: Any = views if len(views) > 1 else views[0]
     return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options), data)
 
 
 def simulate(args: Namespace, comm: MPI.Comm) -> int:
     from ..io.data import targets
+    from ..simulation import simulated
 
     with agreed(comm):
         case = api.load_case(args.case)
@@ -52,7 +63,7 @@ def simulate(args: Namespace, comm: MPI.Comm) -> int:
         for path in paths:
             held.enter_context(locked(path, comm, folder=False))
             on_root(comm, partial(targets.claim, path, args.overwrite))
-        made: Any = api.simulate(case, comm=comm)
+        made: Any = simulated(case, private(comm), whole=comm.rank == 0)
         for path, data in zip(paths, made if isinstance(made, list) else [made], strict=True):
             with _writing(path):
                 on_root(comm, partial(targets.write, data, path))
@@ -163,9 +174,15 @@ def _solve(
     with locked(out, comm):
         on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume, args.export))
         series = {name: api.Series(out / folders.UNFINISHED_SERIES, name, comm=comm) for name in args.series}
-        result = solver(comm=comm, checkpoint=checkpoint, wall_time=args.wall_time, series=series or None)
+
+        def save(undiagnosed: "api.Result") -> None:
+            with _writing(out):
+                undiagnosed.save(out, overwrite=True, pictures=False)
+
+        result = solver(comm=comm, checkpoint=checkpoint, wall_time=args.wall_time, series=series or None, save=save)
         if result.summary.get("interrupted"):
-            advice = f"The checkpoint is in {_shown(checkpoint)}; to go on, repeat the command with --resume"
+            advice = "The image is saved, and only its diagnosis is left. " * bool(result.fields)
+            advice += f"The checkpoint is in {_shown(checkpoint)}; to go on, repeat the command with --resume"
             say(comm, f"interrupted: {result.summary['reason']}. {advice}", logging.WARNING)
             return INTERRUPTED
         with _writing(out):

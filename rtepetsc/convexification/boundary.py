@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from ..experiment.fan import Fan, Slices
 from ..experiment.geometry import Array
 from ..experiment.medium import Medium
-from ..transport.radiance import batches, log_radiance
-from ..views.view import View
+from ..transport.paper.radiance import batches, log_radiance
+from ..views.view import LineView
 from .basis import Basis
 from .layout import Layout
 from .series import Expansion
@@ -50,7 +50,7 @@ class Boundary:
     Expansion at its measured nodes, and `whole` marks the nodes where nothing is absent.
     """
 
-    def __init__(self, view: View, layout: Layout, basis: Basis, relative: bool) -> None:
+    def __init__(self, view: LineView, layout: Layout, basis: Basis, relative: bool) -> None:
         self.medium, self.layout, self.basis = view.medium, layout, basis
         medium = view.medium
         fan, planes = layout.fan, range(layout.planes.start, layout.planes.stop)

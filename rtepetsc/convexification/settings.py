@@ -11,16 +11,13 @@ from ..experiment.geometry import Grid
 from ..experiment.medium import Medium
 from ..experiment.pose import Pose
 from ..experiment.settings import Reasons, Settings
-from ..views.view import Noisiness, View
+from ..views.view import LineView, Noisiness
 from .basis import Basis
 from .control import Control
 from .recipe import Recipe
 from .series import Expansion
 
 ITERATIONS = {"gauss-newton": 100, "newton": 200, "quasi-newton": 5000, "descent": 5000}
-START_CELLS = {True: {2: 40, 3: 16}, False: {2: 32, 3: 12}}
-"""The most cells along an axis when a fit follows: under the paper's model or not, and by dimension. The paper's
-model is the worse conditioned, and its fit keeps more of the start. benchmarks/starts.py compares grids."""
 ROUGHLY = 1e-2
 """The tolerance of Gauss-Newton on a grid coarser than the case's, whose own error is far larger."""
 CEILING = 50.0
@@ -29,7 +26,7 @@ TIE, WALL = 10.0, 0.3
 """The weights that tie the image to (3.48), and that keep it within its bounds."""
 IMAGE_SMOOTHING = 1 / 40
 """The image's share of the smoothing. It has edges, which the radiance has not."""
-FAINTEST = 0.05
+LEAST_SIGNAL = 0.05
 """The least signal, as a change in ln u, that the weights are scaled to."""
 VARIATION, STIFFNESS = 4e-7, 7e-4
 """The total variation for each unit of signal, and the pull of the data for each unit of (signal / error)^2."""
@@ -57,13 +54,11 @@ def slices_only(case: Case) -> bool:
     return case.domain.dim == 3 and (solver.scheme or ("central" if solver.preset == "paper" else "box")) == "central"
 
 
-def start_grid(case: Case, fitted: bool, swept: bool, reasons: Reasons) -> Grid:
-    """The first stage's grid, in the object's coordinates: the case's own unless a fit follows."""
-    coarse, why = START_CELLS[swept][case.domain.dim], "enough for a start"
-    most = reasons.pick(
-        "start_cells", case.solver.start_cells, *((coarse, why) if fitted else ("full", "no fit follows"))
-    )
-    if most == "full" or max(case.cells) <= most:
+def start_grid(case: Case, coarse: int | None, reasons: Reasons) -> Grid:
+    """The first stage's grid, in the object's coordinates: the case's own, or `coarse` cells if a fit follows."""
+    why = "enough for a start" if coarse else "no fit follows"
+    most = reasons.pick("start_cells", case.solver.start_cells, coarse or "full", why)
+    if isinstance(most, str) or max(case.cells) <= most:
         return case.grid
     cells = np.maximum(
         np.multiply(case.cells, most / max(case.cells)).round(), np.minimum(case.cells, max(most // 2, 4))
@@ -118,7 +113,7 @@ def control_for(given: Settings, coarse: bool, reasons: Reasons) -> Control:
     )
 
 
-def plan_for(view: View, grid: Grid, reasons: Reasons) -> Plan:
+def plan_for(view: LineView, grid: Grid, reasons: Reasons) -> Plan:
     """The plan for a view on a grid of the object. N is the least that leaves only noise on the top. Collective."""
     given, medium, seen, count = view.case.solver, view.medium, view.seen(grid), len(view.sources)
     require((given.modes or 0) <= count, f"solver.modes is more than the {count} sources")
@@ -148,7 +143,7 @@ def plan_for(view: View, grid: Grid, reasons: Reasons) -> Plan:
     )
 
 
-def weighted(plan: Plan, view: View, signal: float, reasons: Reasons) -> Recipe:
+def weighted(plan: Plan, view: LineView, signal: float, reasons: Reasons) -> Recipe:
     """The whole recipe, given the typical change in ln u that the absorber makes.
 
     The truncation error of the system inside the prism grows with that signal, and the priors keep in step with it.
@@ -156,7 +151,7 @@ def weighted(plan: Plan, view: View, signal: float, reasons: Reasons) -> Recipe:
     to be off by twice the gains' scatter, since they need not be centred on 1.
     """
     given, recipe, (white, gain, _) = view.case.solver, plan.recipe, plan.noise
-    signal = max(signal, FAINTEST) if recipe.background else 1.0
+    signal = max(signal, LEAST_SIGNAL) if recipe.background else 1.0
     error = plan.unexplained**2 + white**2 * (4 * recipe.modes / len(view.sources) - 1) + 1e-9 * signal**2
     why = f"in proportion to the signal, {signal:.2g} in ln u"
     variation = reasons.pick(

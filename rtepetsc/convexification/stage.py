@@ -7,13 +7,13 @@ from dataclasses import asdict
 import numpy as np
 from petsc4py import PETSc
 
+from ..distribution.regridding import from_rig, to_cells
+from ..distribution.slabs import image_slabs
 from ..errors import InputError
 from ..experiment.geometry import Array, Grid
 from ..experiment.settings import Reasons
 from ..runtime.progress import Layers, Progress, time_left
-from ..transport.exchange import from_rig, to_cells
-from ..transport.model import image_slabs
-from ..views.view import View
+from ..views.view import LineView
 from .basis import Basis
 from .boundary import Boundary
 from .control import Outcome
@@ -32,7 +32,7 @@ SHORT_STEPS = 50
 
 
 @contextmanager
-def functional_for(view: View, plan: Plan, reasons: Reasons) -> Iterator[Functional | None]:
+def functional_for(view: LineView, plan: Plan, reasons: Reasons) -> Iterator[Functional | None]:
     """The functional, or None on ranks beyond the number of planes. Collective."""
     comm, medium = view.comm, view.medium
     working = comm.rank < useful_ranks(plan.fan, comm.size)
@@ -51,7 +51,7 @@ def functional_for(view: View, plan: Plan, reasons: Reasons) -> Iterator[Functio
         yield Functional(boundary, recipe) if boundary else None
 
 
-def convexify(views: Sequence[View], grid: Grid, reasons: Reasons, progress: Progress) -> Array:
+def convexify(views: Sequence[LineView], grid: Grid, reasons: Reasons, progress: Progress) -> Array:
     """This rank's slab of the mean of the views' images. It goes on from the checkpoint, and reports in the record."""
     slabs, record = image_slabs(grid, progress.comm), progress.record
     start, done = np.zeros(slabs.local), record.get(STAGE, {}).get("views", [])
@@ -90,7 +90,7 @@ class _Run:
     def __init__(
         self,
         name: str,
-        view: View,
+        view: LineView,
         plan: Plan,
         grid: Grid,
         functional: Functional | None,

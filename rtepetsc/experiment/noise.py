@@ -26,8 +26,13 @@ class Noise:
             require(0 <= value < np.inf, f"noise.{name} must be 0 or more, not {value}")
         require(1 <= self.photons <= 1e12, f"noise.photons must lie between 1 and 1e12, not {self.photons}")
 
-    def applied_to(self, radiance: Array) -> Array:
-        """Noisy readings (detectors x sources), a function of the seed and the shape alone."""
-        random = np.random.default_rng(self.seed)
-        gains = 1 + self.gain * random.random((len(radiance), 1))
+    def applied_to(self, radiance: Array, first: int = 0, detectors: int | None = None) -> Array:
+        """Noisy readings (detectors x sources), a function of the seed and the shape alone.
+
+        They may be the rows from `first` on of a table with more `detectors`.
+        """
+        random, (count, sources) = np.random.default_rng(self.seed), radiance.shape
+        gains = 1 + self.gain * random.random((detectors or count, 1))[first : first + count]
+        for done in range(0, first * bool(self.white), 4096):
+            random.standard_normal((min(4096, first - done), sources))
         return radiance * gains * (1 + self.white * random.standard_normal(radiance.shape))

@@ -1,10 +1,11 @@
 """The geometry of some shots of a scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .geometry import Array, Grid
+from ..errors import InputError, require
+from .geometry import Array, Domain, Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +13,7 @@ class Panel:
     """`vectors` (shots, dim + 1, dim) holds each shot's source, the panel's centre, and the steps u[, v].
 
     Pixel [r, c] is centred at centre + (c - (columns - 1) / 2) u + (r - (rows - 1) / 2) v. In 2-D there is one row.
+    Its ray comes from the source. A geometry whose rays start elsewhere overrides `origins`.
     """
 
     vectors: Array
@@ -28,8 +30,17 @@ class Panel:
         return self.rows, len(self.vectors), self.columns
 
     @property
+    def origins(self) -> Array:
+        """(shots, dim, dim): where the ray to the panel's centre starts, and how that moves a column[ and a row] on."""
+        return np.concatenate([self.vectors[:, :1], np.zeros_like(self.steps)], axis=1)
+
+    @property
     def sources(self) -> Array:
-        return self.vectors[:, 0]
+        return self.origins[:, 0]
+
+    @property
+    def point_sources(self) -> bool:
+        return not self.origins[:, 1:].any()
 
     @property
     def centres(self) -> Array:
@@ -52,16 +63,25 @@ class Panel:
         side = np.sign((normal * (self.centres - self.sources)).sum(axis=1, keepdims=True))
         return side * normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
-    def pixels(self, shot: int, rows: slice = slice(None)) -> Array:
-        """The centres (rows, columns, dim) of a shot's pixels."""
-        across = (np.arange(self.columns) - (self.columns - 1) / 2)[:, None] * self.steps[shot, 0]
-        up = (np.arange(self.rows) - (self.rows - 1) / 2)[rows, None, None] * self.steps[shot, -1]
-        return self.centres[shot] + across + up
+    def pixels(self, shot: int, rows: slice | Array = slice(None)) -> Array:
+        """The centres (rows, columns, dim) of a shot's pixels, where their rays end."""
+        return self._lattice(self.vectors[shot, 1:], rows)
+
+    def starts(self, rows: slice | Array = slice(None)) -> Array:
+        """(rows, shots, columns, dim), or a shape that broadcasts to it: where the rays start."""
+        if self.point_sources:
+            return self.sources[:, None]
+        return np.stack([self._lattice(origin, rows) for origin in self.origins], axis=1)
+
+    def _lattice(self, frame: Array, rows: slice | Array) -> Array:
+        across = (np.arange(self.columns) - (self.columns - 1) / 2)[:, None] * frame[1]
+        up = (np.arange(self.rows) - (self.rows - 1) / 2)[rows, None, None] * frame[-1]
+        return frame[0] + across + up
 
     def shadow(self, shot: int, points: Array) -> Array:
-        """The fractional (column[, row]) on which each point's shadow falls, or NaN if it casts none."""
-        basis = np.vstack([self.steps[shot], self.centres[shot] - self.sources[shot]])
-        parts = (points - self.sources[shot]) @ np.linalg.inv(basis)
+        """The fractional (column[, row]) on which a point source casts each point's shadow, or NaN if on none."""
+        source, centre = self.vectors[shot, :2]
+        parts = (points - source) @ np.linalg.inv(np.vstack([self.steps[shot], centre - source]))
         return parts[..., :-1] / np.where(parts[..., -1:] > 0, parts[..., -1:], np.nan) + (self.counts - 1) / 2
 
     def beam(self, grid: Grid) -> Array:
@@ -72,14 +92,33 @@ class Panel:
     def footprint(self, point: Array) -> Array:
         """The typical width of a pixel's beam, along u[, v], where the beams pass a point."""
         depths = [((end - self.sources) * self.normals).sum(axis=1) for end in (point, self.centres)]
-        return np.median(np.linalg.norm(self.steps, axis=2) * (depths[0] / depths[1])[:, None], axis=0)
+        along = (depths[0] / depths[1])[:, None, None]
+        return np.median(np.linalg.norm(along * self.steps + (1 - along) * self.origins[:, 1:], axis=2), axis=0)
 
     def binned(self, columns: int, rows: int) -> "Panel":
         """The panel whose pixels are blocks of these, from the first on. The last blocks may overhang."""
         sizes, vectors = np.array([columns, rows][: self.dim - 1]), self.vectors.copy()
         vectors[:, 1] += (-self.counts % sizes / 2) @ self.steps
         vectors[:, 2:] *= sizes[:, None]
-        return Panel(vectors, -(-self.rows // rows), -(-self.columns // columns))
+        return replace(self, vectors=vectors, rows=-(-self.rows // rows), columns=-(-self.columns // columns))
 
     def __getitem__(self, shots: slice | Array) -> "Panel":
-        return Panel(self.vectors[shots], self.rows, self.columns)
+        return replace(self, vectors=self.vectors[shots])
+
+    def check(self, domain: Domain) -> None:
+        """Refuses rays that do not start before the prism, cross it, and end behind it."""
+        require(len(self.vectors) >= 3, f"the scan has {len(self.vectors)} shots, and at least 3 are needed")
+        advice = f"The prism spans {domain.spans}; check the units and the order of the coordinates, x1[, x2], y"
+        for shot in np.flatnonzero(domain.holds(self.sources))[:1]:
+            raise InputError(f"the source of shot {shot}, at {self.sources[shot].tolist()}, is in the prism. {advice}")
+        depths = np.einsum("sa,sca->sc", self.normals, domain.corners - self.centres[:, None])
+        for shot in np.flatnonzero(depths.min(axis=1) >= 0)[:1]:
+            raise InputError(f"the panel of shot {shot} stands between the source and the prism. {advice}")
+        inner = domain.centre + (self.centres - domain.centre) * (1 + 1e-6)
+        for shot in np.flatnonzero(domain.holds(inner))[:1]:
+            raise InputError(f"the panel of shot {shot}, at {self.centres[shot].tolist()}, is in the prism. {advice}")
+        if self.point_sources:
+            shadows = np.array([self.shadow(shot, domain.corners) for shot in range(len(depths))])
+            missed = ((shadows < -0.5).all(axis=1) | (shadows > self.counts - 0.5).all(axis=1)).any(axis=1)
+            missed |= np.isnan(shadows).all(axis=(1, 2))
+            require(not missed.all(), f"the prism's shadow misses the panel in every shot. {advice}")

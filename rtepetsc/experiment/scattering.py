@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..errors import require
+from ..parts import MODELS
 from .fields import Field, evaluate
 from .geometry import Array, Domain, Grid, lattice
 from .quadrature import gauss
 
+if TYPE_CHECKING:
+    ModelName = str
+else:
+    ModelName = Literal[*MODELS]
 Kernel = Callable[[Array, Array, Array], Array]
 """K(x, alpha, beta): x has shape (P, 1, 1, dim), alpha (A, 1), beta (B,); the value broadcasts to (P, A, B)."""
 
@@ -29,15 +34,14 @@ class Scattering:
     g: float = 0.5
     normalize: bool = False
     kernel: Kernel | None = None
-    model: Literal["paper", "physical"] = "paper"
+    model: ModelName = "paper"
     length: float = 1.0
 
     def __post_init__(self) -> None:
         require(callable(self.mu_s) or 0 <= self.mu_s < np.inf, f"scattering.mu_s must be 0 or more, not {self.mu_s}")
         require(-1 < self.g < 1, f"scattering.g must lie strictly between -1 and 1, not {self.g}")
-        require(self.model in ("paper", "physical"), f"scattering.model must be paper or physical, not {self.model!r}")
+        require(self.model in MODELS, f"scattering.model must be {' or '.join(MODELS)}, not {self.model!r}")
         require(0 < self.length < np.inf, f"scattering.length must be positive, not {self.length}")
-        require(self.model == "paper" or self.kernel is None, "scattering.kernel belongs to the paper's model")
 
     @property
     def absent(self) -> bool:

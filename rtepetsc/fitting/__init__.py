@@ -1,1 +1,1 @@
-"""The second stage: one fit of any transport model to the rays of all views, and the verdict on its result."""
+"""The second stage: one fit of any transport model, under any prior, to the rays of all views."""

@@ -9,19 +9,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..distribution.regridding import regridded
+from ..distribution.scatter import free_unused
+from ..distribution.slabs import Slabs, image_slabs
 from ..experiment.geometry import Array, Grid
-from ..numerics.slabs import Slabs
+from ..measurement.misfit import FOLDS, Misfit
+from ..parts import PRIORS, first_of
 from ..runtime.progress import Layers, Progress, time_left
-from ..transport.exchange import regridded
-from ..transport.model import image_slabs
+from ..runtime.timing import LOGGED
+from ..transport.operator import Jacobian
 from ..views.view import View
-from .evidence import Evidence, Look
+from .data_terms import DataTerms, Evaluation
 from .factor import Factor
-from .metrics import Operator
-from .misfit import FOLDS, Misfit
+from .prior import Round
+from .problem import Problem
 from .settings import TOLERANCE, Plan
-from .splitting import Duals, Splitting, minimise
-from .weights import Weights
+from .solver import minimise
+from .splitting import Duals
 
 STAGE = "second stage"
 LAST = 3
@@ -30,10 +34,12 @@ FINER = 0.66
 """Cells are cut while the model's error exceeds this part of the noise."""
 WORSE, HALVINGS = 2.0, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
-PLAINLY = 5.0
+DECISIVE_FALL = 5.0
 """Unless the misfit has fallen so many times since the first round, the start is judged anew on the last grid."""
-CHANCE = 2.0
+SAMPLING_ERROR = 2.0
 """A misfit from n held-out readings may be off by so much over the root of n, since its errors have heavy tails."""
+LEAST_RMS = 0.018
+"""In the test for stopping, an image's rms is at least this part of the typical absorption."""
 f32 = np.float32
 
 
@@ -47,110 +53,143 @@ class Fit:
         self.views, self.plan, self.progress, self.comm, self.kept = views, plan, progress, progress.comm, kept
         self.report = progress.record.setdefault("second_stage", {"rounds": 0, "iterations": 0, "converged": False})
         self.history: list[float] = progress.record["history"].setdefault("held-out misfit", [])
-        self._evidence: Evidence | None = None
+        self._terms: DataTerms | None = None
         self._duals = Duals(np.zeros(0), [])
         self._holders: list[Slabs] = []
         self._first, self._rate = self.report["rounds"], 0.0
 
-    def better(self, start: Array, forced: bool) -> Look:
+    def better(self, start: Array, forced: bool) -> Evaluation:
         """The fitted image or, unless `forced`, the start if that clearly predicts the held-out readings better."""
-        look = self.run(start, self.plan.grid)
-        after, was, before = max([*self.history[-1:], look.misfit]), self.history[:1], look
-        if not was or was[0] < PLAINLY * after:
-            evidence = Evidence(self.views, look.evidence.grid) if self.plan.scattering else look.evidence
-            before = evidence.look(regridded(start, self.plan.grid, evidence.grid, self.comm).astype(f32))
-            was = [before.misfit]
-        held = sum(np.prod(rays.slabs.shape) for rays, _ in look.evidence.terms) / FOLDS
-        kept = forced or after < was[0] * (1 + CHANCE / np.sqrt(held))
-        why = f"the held-out misfit went from {was[0]:.2e} to {after:.2e}"
+        grid = self.plan.case.grid
+        fitted = fallback = self.run(start, grid)
+        final_misfit = max([*self.history[-1:], fitted.misfit])
+        start_misfit = self.history[0] if self.history else 0.0
+        if start_misfit < DECISIVE_FALL * final_misfit:
+            terms = DataTerms(self.views, fitted.terms.grid) if self.plan.case.solver.fit_scattering else fitted.terms
+            fallback = terms.evaluate(regridded(start, grid, terms.grid, self.comm))
+            start_misfit = fallback.misfit
+        held_out = sum(np.prod(rays.slabs.shape) for rays in fitted.terms.rays) / FOLDS
+        kept = forced or final_misfit < start_misfit * (1 + SAMPLING_ERROR / np.sqrt(held_out))
+        why = f"the held-out misfit went from {start_misfit:.2e} to {final_misfit:.2e}"
         self.report |= {"kept": bool(kept), "reason": why}
         self.progress.say(f"{STAGE} {'kept' if kept else 'discarded'}: {why}")
         if kept and "scattering_factor" in self.report:
             text = "mu_s is {scattering_factor:.3f} +- {scattering_uncertainty:.3f} times the case's"
             self.progress.say(text.format(**self.report))
-        return look if kept else before
+        return fitted if kept else fallback
 
-    def run(self, start: Array, grid: Grid) -> Look:
+    def run(self, start: Array, grid: Grid) -> Evaluation:
         """The fitted image, on the last round's grid. It goes on from the checkpoint if that is of this stage."""
-        look = self._look(*(self._restored() if self._first else (start, grid)))
+        current = self._evaluated(*(self._restored() if self._first else (start, grid)))
         try:
             while not self._over:
-                look = self._round(look)
+                current = self._stepped(current, self._round(current))
+                free_unused(self.comm)
         except FloatingPointError:
             self.report |= {"failed": True, "stop": f"round {self.report['rounds'] + 1} of the fit diverged"}
         self.progress.say(f"{STAGE}: {self.report['stop']}")
-        return look
+        self._duals = Duals(np.zeros(0), [])
+        return current
 
     @property
     def _over(self) -> bool:
         return "stop" in self.report
 
-    def _look(self, image: Array, grid: Grid) -> Look:
-        """At the image on the next round's grid."""
-        ladder, report = self.plan.ladder, self.report
-        rung = ladder[min(report["rounds"], len(ladder) - 1)]
-        if np.greater(rung.cells, np.maximum(self.plan.grid.cells, grid.cells)).any() and report["rounds"]:
-            rung = rung if any(model > FINER * noise for noise, model in report["errors"]) else grid
-        rung, factor = grid if self._over else rung, report.get("scattering_factor", 1.0)
-        if self._evidence is None or (self._evidence.grid, self._evidence.factor) != (rung, factor):
-            self._evidence = Evidence(self.views, rung, factor)
-        return self._evidence.look(regridded(image, grid, rung, self.comm).astype(f32), linearise=not self._over)
+    def _next_grid(self, grid: Grid) -> Grid:
+        """The ladder's, unless that cuts cells finer when the misfit is near the noise already."""
+        if self._over:
+            return grid
+        done = self.report["rounds"]
+        rung = self.plan.ladder[min(done, len(self.plan.ladder) - 1)]
+        finer = done and np.greater(rung.cells, np.maximum(self.plan.case.cells, grid.cells)).any()
+        return grid if finer and all(model <= FINER * noise for noise, model in self.report["errors"]) else rung
 
-    def _round(self, look: Look) -> Look:
-        """The last one uses the held-out readings too."""
-        report, grid, rule, began = self.report, look.evidence.grid, self.plan.rule, self.progress.clock.elapsed
+    def _terms_on(self, grid: Grid) -> DataTerms:
+        factor = self.report.get("scattering_factor", 1.0)
+        if self._terms is None or (self._terms.grid, self._terms.factor) != (grid, factor):
+            self._terms = DataTerms(self.views, grid, factor)
+        return self._terms
+
+    def _evaluated(self, image: Array, grid: Grid) -> Evaluation:
+        """On the next round's grid."""
+        terms = self._terms_on(self._next_grid(grid))
+        return terms.evaluate(regridded(image, grid, terms.grid, self.comm), linearise=not self._over)
+
+    def _problem(self, start: Evaluation, progress: float) -> tuple[Problem, Factor | None]:
+        """The last round uses the held-out readings too."""
+        defaults, jacobians = self.plan.defaults, []
+        for (rays, residual), operator, errors in zip(
+            start.by_view(), start.terms.operators, start.errors, strict=True
+        ):
+            misfit = Misfit(rays, residual, errors, progress < 1, defaults.tails, defaults.offset)
+            jacobians.append(Jacobian(operator, misfit))
+        state = Round(self.plan, start, jacobians, progress)
+        with LOGGED["prior set-up"]:
+            prior, (lower, upper) = first_of(PRIORS, state), state.bounds()
+        factor = Factor(start, jacobians) if self.plan.case.solver.fit_scattering else None
+        return Problem(
+            jacobians=jacobians,
+            residuals=[k.misfit.reduced(residual) for k, residual in zip(jacobians, start.residuals, strict=True)],
+            prior=prior,
+            start=start.image,
+            lower=lower,
+            upper=upper,
+            faint=LEAST_RMS * state.typical,
+            slabs=start.terms.slabs,
+        ), factor
+
+    def _round(self, start: Evaluation) -> Array:
+        """Solves and reports the next round, and returns its image."""
+        report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
         number, last = report["rounds"], len(self.plan.ladder) - 1
-        operators = [
-            Operator(model, Misfit(rays, residual, errors, number < last, rule.tails, rule.offset))
-            for (rays, model), residual, errors in zip(look.evidence.terms, look.residuals, look.errors, strict=True)
-        ]
-        weights = Weights(self.plan, look, operators, number / last)
-        factor = Factor(look, operators) if self.plan.scattering else None
-        splitting = Splitting(operators, look.residuals, weights, look.image, self._carried(look))
-        image, steps, settled = minimise(
-            splitting, TOLERANCE, self.plan.steps * (LAST if number == last else 1), self._watch
-        )
+        problem, factor = self._problem(start, number / last)
+        most = self.plan.defaults.steps * (LAST if number == last else 1)
+        image, steps, settled = minimise(problem, self._carried(problem, grid), TOLERANCE, most, self._watch)
         if factor:
             report["scattering_factor"], report["scattering_uncertainty"] = factor.updated(image)
-        self.history.append(look.misfit)
+        self.history.append(start.misfit)
         report |= {"rounds": number + 1, "iterations": report["iterations"] + steps, "cells": list(grid.cells)}
-        report |= {"error": look.misfit, "errors": [list(errors) for errors in look.errors]}
-        report |= {"cuts": int(np.floor_divide(grid.cells, self.plan.grid.cells).max()), "variation": weights.variation}
+        report |= {"error": start.misfit, "errors": [list(errors) for errors in start.errors]}
+        report |= {"cuts": int(np.floor_divide(grid.cells, self.plan.case.cells).max())} | problem.prior.report()
         if number == last:
             stop = "the image has settled" if settled else f"the image had not settled after {steps} steps"
             report |= {"converged": settled, "stop": stop}
         self._rate = (self.progress.clock.elapsed - began) / float(np.prod(grid.cells))
         self.progress.say(
-            f"{STAGE} {number + 1}/{last + 1}: {' x '.join(map(str, grid.cells))} cells, misfit {look.misfit:.2e}, "
+            f"{STAGE} {number + 1}/{last + 1}: {' x '.join(map(str, grid.cells))} cells, misfit {start.misfit:.2e}, "
             f"{steps} steps{time_left(self._left(number + 1) * (number > 0))}"
         )
-        del splitting, operators, weights, factor
-        return self._stepped(look, image)
+        return image
 
-    def _stepped(self, look: Look, image: Array) -> Look:
-        """The next round's look, at an image that is no worse by far than the last. Saves that image."""
-        grid, before, old = look.evidence.grid, look.misfit, look.image
+    def _stepped(self, start: Evaluation, image: Array) -> Evaluation:
+        """The next round's start, at an image that is no worse by far than the last. Saves that image."""
+        grid = start.terms.grid
         for halvings in range(HALVINGS + 1):
-            look = self._look(image, grid)
-            comparable = self.report["rays"] == [list(rays.slabs.shape) for rays, _ in look.evidence.terms]
-            if not comparable or look.misfit <= WORSE * before or halvings == HALVINGS:
+            new = self._evaluated(image, grid)
+            comparable = self.report["rays"] == [list(rays.slabs.shape) for rays in new.terms.rays]
+            if not comparable or new.misfit <= WORSE * start.misfit or halvings == HALVINGS:
                 break
-            image = (image + old) / 2
+            image = (image + start.image) / 2
         self.progress.frame(lambda: image, grid)
-        self._save(image, grid)
+        arrays = {name: dict(enumerate(*part)) for name, part in self._state(image, grid).items()}
+        self.progress.save(STAGE, self.kept | arrays)
         if not self._over:
             self.progress.stop_if_due()
-        return look
+        return new
 
-    def _carried(self, look: Look) -> Duals:
+    def _carried(self, problem: Problem, grid: Grid) -> Duals:
         """The last round's dual variables, where the grid or the rays are the same."""
-        self._holders = [rays.slabs for rays, _ in look.evidence.terms]
-        shapes = [list(slabs.shape) for slabs in self._holders]
-        if self.report.get("cells") != list(look.evidence.grid.cells):
-            self._duals.flux = np.zeros((3, *look.image.shape), dtype=f32)
+        holders, shape = [k.slabs for k in problem.jacobians], (problem.prior.dual_fields, *problem.start.shape)
+        if self.report.get("cells") != list(grid.cells) or self._duals.flux.shape != shape:
+            self._duals.flux = np.zeros(shape, dtype=f32)
+        shapes = [list(slabs.shape) for slabs in holders]
         if self.report.get("rays") != shapes:
-            self._duals.forces = [np.zeros_like(residual) for residual in look.residuals]
-        self.report["rays"] = shapes
+            self._duals.forces = [np.zeros(slabs.local, dtype=f32) for slabs in holders]
+        else:
+            moves = zip(self._holders, holders, self._duals.forces, strict=True)
+            self._duals.forces = [new.taken(old, force) for old, new, force in moves]
+        self._holders = holders
+        self.report |= {"rays": shapes, "dual_fields": shape[0]}
         return self._duals
 
     def _left(self, done: float) -> float:
@@ -161,7 +200,7 @@ class Fit:
     def _watch(self, steps: int) -> None:
         """Within a round. The first round of a run goes on to its end, so that every run makes progress."""
         number = self.report["rounds"]
-        self.progress.pace(f"{STAGE} {number + 1}: step {steps}", self._left(number + steps / self.plan.steps))
+        self.progress.pace(f"{STAGE} {number + 1}: step {steps}", self._left(number + steps / self.plan.defaults.steps))
         if number > self._first:
             self.progress.stop_if_due()
 
@@ -173,15 +212,12 @@ class Fit:
             state[f"force{view}-"] = force.swapaxes(0, slabs.axis), slabs.part.start
         return state
 
-    def _save(self, image: Array, grid: Grid) -> None:
-        arrays = {name: dict(enumerate(*part)) for name, part in self._state(image, grid).items()}
-        self.progress.save(STAGE, self.kept | arrays)
-
     def _restored(self) -> tuple[Array, Grid]:
-        grid = Grid(self.plan.grid.domain, tuple(self.report["cells"]))
-        self._evidence = Evidence(self.views, grid, self.report.get("scattering_factor", 1.0))
-        image, self._holders = np.zeros(self._evidence.slabs.local, f32), [r.slabs for r, _ in self._evidence.terms]
-        self._duals = Duals(np.zeros((3, *image.shape), f32), [np.zeros(slabs.local, f32) for slabs in self._holders])
-        for name, part in self._state(image, grid).items():
+        """A checkpoint that does not count its dual fields has the three of total variation."""
+        terms = self._terms_on(Grid(self.plan.case.domain, tuple(self.report["cells"])))
+        image, self._holders = np.zeros(terms.slabs.local, f32), [rays.slabs for rays in terms.rays]
+        flux = np.zeros((self.report.get("dual_fields", 3), *image.shape), f32)
+        self._duals = Duals(flux, [np.zeros(slabs.local, f32) for slabs in self._holders])
+        for name, part in self._state(image, terms.grid).items():
             self.progress.restore(name, *part)
-        return image, grid
+        return image, terms.grid

@@ -21,6 +21,7 @@ from ..experiment.case import Case
 from ..experiment.fields import evaluate
 from ..experiment.geometry import Array, Grid, lattice
 from ..experiment.quadrature import trapezoid
+from ..experiment.scattering import Scattering
 from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
 from .results.folders import sync, write_text
@@ -38,7 +39,7 @@ def identity(case: Case, views: Sequence[Fingerprint]) -> dict[str, Any]:
         "grid.cells": [int(n) for n in case.cells],
         "scattering.mu_s": digest(evaluate(scattering.mu_s, x)),
         "the scattering kernel": digest(scattering.weights(x[::97], alpha, *trapezoid(alpha))),
-        "scattering.model": None if scattering.model == "paper" else scattering.model,
+        "scattering.model": None if scattering.model == Scattering.model else scattering.model,
         "instrument.saturation": case.instrument.saturation,
     }
     for number, (_, digests, rounding) in enumerate(views, 1):
@@ -99,6 +100,11 @@ class Checkpoint:
             self._index = index
         finally:
             on_root(self.comm, self._remove_others)
+
+    def amend(self, state: dict[str, Any]) -> None:
+        """Replaces the state and keeps the arrays, unless there are none of this format. Collective."""
+        if self._index and self._index["format_version"] == FORMAT_VERSION:
+            on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(self._index | {"state": state})))
 
     def _remove_others(self) -> None:
         kept = {Path(file).parent.name for file in self._index["files"]} if self._index else set()

@@ -1,16 +1,16 @@
 """From the counts of a scan to rays."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
 from numpy.polynomial import polynomial
 
+from ..distribution.slabs import Slabs
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.panel import Panel
-from ..numerics.slabs import Slabs
 from ..runtime.parallel import agreed
 from .flaws import Screened, screen
 from .noise_law import fixed_pattern
@@ -21,8 +21,16 @@ from .sheet import Sheet, path_lengths, with_halo
 
 QUIETEST = 1e-4
 """No reading counts as less noisy than this, so that exact data have finite weights."""
-SCATTERED = 0.05
-"""How much an absorber may dim, in ln u, the scattered light at a pixel whose own ray misses it."""
+
+
+class EmptyMedium(Protocol):
+    """What the screening for flaws must know of the light that meets no absorber."""
+
+    slack: float
+    """How much an absorber may dim, in ln u, a pixel whose own ray misses it."""
+
+    def undimmed(self, lengths: Array) -> Array | bool:
+        """Which rays, given their lengths in the prism, read as the open beam when there is no absorber."""
 
 
 def panel_slabs(panel: Panel, comm: MPI.Comm) -> Slabs:
@@ -30,11 +38,13 @@ def panel_slabs(panel: Panel, comm: MPI.Comm) -> Slabs:
     return Slabs(panel.shape, comm, axis=int(panel.dim == 2))
 
 
-def scan_rays(case: Case, scan: Scan, shots: Array, panel: Panel, comm: MPI.Comm) -> tuple[Rays, dict[str, Any]]:
+def scan_rays(
+    case: Case, scan: Scan, shots: Array, panel: Panel, empty: EmptyMedium, comm: MPI.Comm
+) -> tuple[Rays, dict[str, Any]]:
     """The rays of one view, and a report. `shots` are its numbers in the scan, in their order along the line."""
     slabs, given, shots = panel_slabs(panel, comm), case.solver, np.asarray(shots)
     with agreed(comm):
-        sheet, background = _read(case, scan, shots, panel, slabs)
+        sheet, background = _read(case, scan, shots, panel, empty, slabs)
     found = screen(sheet)
     value, variance, background = _responded(case.instrument.response, found, background)
     if given.white_noise is not None:
@@ -86,7 +96,9 @@ class _Pixels:
         )
 
 
-def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> tuple[Sheet, Array | None]:
+def _read(
+    case: Case, scan: Scan, shots: Array, panel: Panel, empty: EmptyMedium, slabs: Slabs
+) -> tuple[Sheet, Array | None]:
     """This rank's sheet and, given a flat and a reference, ln(reference / flat). Does not communicate."""
     comm, solid = slabs.comm, panel.dim == 3
     numbers, own = with_halo(slabs.part if solid else slice(0, 1), panel.rows)
@@ -107,12 +119,9 @@ def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> t
         return values if each else values.mean(axis=1, keepdims=True)
 
     def paths(numbers: Array) -> Array:
-        if case.scattering.model == "physical" and not (case.scattering.absent or scan.reference is not None):
-            return np.full((len(numbers), *panel.shape[1:]), np.nan)
-        ends = np.stack([panel.pixels(shot, numbers) for shot in range(len(shots))], axis=1)  # type: ignore[arg-type]
-        lengths = path_lengths(case.domain, panel.sources[:, None], ends)
-        neutral = case.scattering.absent or case.scattering.normalize or scan.reference is not None
-        return lengths if neutral else np.where(lengths == 0, 0.0, np.nan)
+        ends = np.stack([panel.pixels(shot, numbers) for shot in range(len(shots))], axis=1)
+        lengths = path_lengths(case.domain, panel.starts(numbers), ends)
+        return np.where(scan.reference is not None or empty.undimmed(lengths), lengths, np.nan)
 
     response = case.instrument.response
     air = response[0] / response[1] if response and (scan.reference is None or scan.flat is None) else 0.0
@@ -125,7 +134,7 @@ def _read(case: Case, scan: Scan, shots: Array, panel: Panel, slabs: Slabs) -> t
         "numbers": numbers,
         "height": panel.rows,
         "air": air,
-        "slack": abs(air) / 2 + SCATTERED * (case.scattering.model == "physical" and not case.scattering.absent),
+        "slack": abs(air) / 2 + empty.slack,
         "drift_axis": 0 if leaning.argmax() else 2,
         "own": own,
         "comm": comm if solid else MPI.COMM_SELF,

@@ -3,11 +3,12 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from ..experiment.geometry import Array, Domain
 from ..experiment.shapes import Mask
-from .interpolation import Lattice, Scatter
+from .interpolation import Lattice, Triangles
 from .positions import Indices, levels
 
 NEAR = 1.05
@@ -20,6 +21,17 @@ def face_distances(domain: Domain, points: Array) -> Array:
     outside = np.maximum(lower - points, points - upper).max(axis=1)
     ends = [*np.ravel(domain.spans[:-1]), *domain.y[::-1]]
     return np.column_stack([np.maximum(abs(points[:, i // 2] - end), outside) for i, end in enumerate(ends)])
+
+
+def nearest_faces(domain: Domain, faces: list["Face"], points: Array, tolerance: float) -> Indices:
+    """The nearest face of each point or, on an edge, the face with the nearer detector."""
+    distances, far = face_distances(domain, points)[:, :-1], 2 * domain.sides.max()
+    candidates = distances <= distances.min(axis=1, keepdims=True) + tolerance
+    cost = np.where(candidates, 0.0, np.inf)
+    for index, face in enumerate(faces):
+        rows = candidates[:, index] & (candidates.sum(axis=1) > 1)
+        cost[rows, index] = face.gap(points[rows]) if len(face.own) >= domain.dim else far
+    return cost.argmin(axis=1)
 
 
 class Face:
@@ -46,17 +58,25 @@ class Face:
     def nearest(self, points: Array) -> tuple[Indices, Mask]:
         """The nearest detector to each point, and whether it is as near as detectors are to each other there."""
         distance, index = self._tree.query(points[:, self._axes])
-        apart = self._tree.query(self._places, min(2 * len(self._axes) + 1, len(self.rows)))[0][:, 1:]
-        spacing = np.maximum(apart[:, 0], np.median(apart[:, -1]))
-        return self.rows[index], distance <= NEAR * np.sqrt(len(self._axes)) * spacing[index]
+        spacing = np.maximum(self._tree.query(self._places[index], [2])[0][:, 0], self._usual_spacing)
+        return self.rows[index], distance <= NEAR * np.sqrt(len(self._axes)) * spacing
 
-    def interpolate(self, values: Array, points: Array) -> tuple[Array, Mask]:
-        """Values at the points, from those of all detectors, and which sources the face mostly misses."""
+    @cached_property
+    def _usual_spacing(self) -> float:
+        sample, neighbour = self._places[:: 1 + len(self.rows) // 5000], min(2 * len(self._axes) + 1, len(self.rows))
+        return float(np.median(self._tree.query(sample, [neighbour])[0]))
+
+    def fit(self, values: Array) -> tuple[Array, Mask]:
+        """The interpolant's coefficients, from all detectors' values, and which sources the face mostly misses."""
         rows, layout = self._layout
-        there, result = np.isfinite(values[rows]).sum(axis=0), np.full((len(points), values.shape[1]), np.nan)
+        there, coefficients = np.isfinite(values[rows]).sum(axis=0), np.full((layout.count, values.shape[1]), np.nan)
         if there.any():
-            result[:, there > 0] = layout(values[rows][:, there > 0], np.clip(points[:, self._axes], *self._spans.T))
-        return result, there < len(rows) / 2
+            coefficients[:, there > 0] = layout.coefficients(values[rows][:, there > 0])
+        return coefficients, there < len(rows) / 2
+
+    def weights(self, points: Array) -> csr_array:
+        """The matrix that takes those coefficients to the values at the points."""
+        return self._layout[1].weights(np.clip(points[:, self._axes], *self._spans.T))
 
     def sheet(self, chosen: Mask) -> Indices:
         """The chosen detectors in rows, with -1 for a hole. Shadows move along the rows as the source moves."""
@@ -78,7 +98,7 @@ class Face:
         return KDTree(self._places)
 
     @cached_property
-    def _layout(self) -> tuple[Indices, Lattice | Scatter]:
+    def _layout(self) -> tuple[Indices, Lattice | Triangles]:
         """A lattice if the face's own detectors fill most of one. Detectors on edges join it where they fit."""
         fits, nodes = np.ones(len(self.rows), dtype=bool), 1
         for x, span in zip(self._places.T, self._spans, strict=True):
@@ -88,4 +108,4 @@ class Face:
             nodes *= len(lines)
         if len(self.own) > 0.55 * nodes:
             return self.rows[fits], Lattice(self._places[fits], self._spans, self._tolerance)
-        return self.rows, Scatter(self._places, self._spans)
+        return self.rows, Triangles(self._places, self._spans)

@@ -1,7 +1,10 @@
-"""Interpolation on a face, from values (detectors x sources) with NaN gaps."""
+"""Interpolation on a face: `weights(points) @ coefficients(values)`, for values (detectors x sources) with NaN gaps."""
+
+from math import prod
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator, NdBSpline, make_interp_spline
+from scipy.interpolate import NdBSpline, make_interp_spline
+from scipy.sparse import csr_array
 from scipy.spatial import Delaunay, KDTree
 
 from ..experiment.geometry import Array, lattice
@@ -19,28 +22,33 @@ class Lattice:
         self._axes, self._index = zip(*(levels(x, tolerance) for x in places.T), strict=True)
         self._lower, self._upper = (np.array([x[end] for x in self._axes]) for end in (0, -1))
         self._reach = np.minimum(REACH * np.ptp(spans, axis=1), (self._upper - self._lower) / 2)
+        self._degrees, self.count = [_degree(x) for x in self._axes], prod(map(len, self._axes))
+        self._knots = tuple(
+            make_interp_spline(x, x, k).t if len(x) > 1 else x[0] + np.arange(2.0)
+            for x, k in zip(self._axes, self._degrees, strict=True)
+        )
 
-    def __call__(self, values: Array, at: Array) -> Array:
-        """At a distance s past the last line e, the value is the parabola's 3 f(e) - 3 f(e - s) + f(e - 2s)."""
-        spline, edge = self._spline(values), np.clip(at, self._lower, self._upper)
-        step = np.clip(at - edge, -self._reach, self._reach)
-        result, out = spline(edge), step.any(axis=1)
-        if out.any():
-            result[out] = 3 * (result[out] - spline(edge[out] - step[out])) + spline(edge[out] - 2 * step[out])
-        return result
-
-    def _spline(self, values: Array) -> NdBSpline:
+    def coefficients(self, values: Array) -> Array:
         table = np.full((*map(len, self._axes), values.shape[1]), np.nan)
         table[self._index] = values
         for _ in self._axes:
             table = filled(table, dict(enumerate(self._axes)))
-        knots, degrees = [], []
-        for axis, x in enumerate(self._axes):
-            line = make_interp_spline(x, table, k=_degree(x), axis=axis, check_finite=False)
-            table = np.moveaxis(line.c, 0, axis)
-            knots.append(line.t if len(x) > 1 else x[0] + np.arange(2.0))
-            degrees.append(line.k)
-        return NdBSpline(tuple(knots), table, tuple(degrees))
+        for axis, (x, degree) in enumerate(zip(self._axes, self._degrees, strict=True)):
+            table = np.moveaxis(make_interp_spline(x, table, degree, axis=axis, check_finite=False).c, 0, axis)
+        return table.reshape(self.count, -1)
+
+    def weights(self, at: Array) -> csr_array:
+        """At a distance s past the last line e, the value is the parabola's 3 f(e) - 3 f(e - s) + f(e - 2s)."""
+        edge = np.clip(at, self._lower, self._upper)
+        step = np.clip(at - edge, -self._reach, self._reach)
+        if not step.any():
+            return self._splines(edge)
+        return 3 * (self._splines(edge) - self._splines(edge - step)) + self._splines(edge - 2 * step)
+
+    def _splines(self, at: Array) -> csr_array:
+        at = np.ascontiguousarray(at)
+        matrix = NdBSpline.design_matrix(at, self._knots, self._degrees) if len(at) else csr_array((0, 1))
+        return csr_array((matrix.data, matrix.indices, matrix.indptr), (len(at), self.count))
 
 
 def _degree(x: Array) -> int:
@@ -96,16 +104,16 @@ def _stencil(live: Mask, line: Indices, here: Indices, x: Array) -> tuple[Indice
     return order[line, np.concatenate(ranks) % len(x)], used.reshape(6, -1)
 
 
-class Scatter:
+class Triangles:
     """Linear interpolation on triangles. Gaps, and a ring of points around the face, take values from plane fits."""
 
     def __init__(self, places: Array, spans: Array) -> None:
         count = int(np.sqrt(len(places))) + 2
         around = lattice([np.linspace(lo - 1e-3 * (hi - lo), hi + 1e-3 * (hi - lo), count) for lo, hi in spans])
         self._places = np.concatenate([places, around[0], around[-1], around[1:-1, 0], around[1:-1, -1]])
-        self._triangles = Delaunay(self._places)
+        self._triangles, self.count = Delaunay(self._places), len(self._places)
 
-    def __call__(self, values: Array, at: Array) -> Array:
+    def coefficients(self, values: Array) -> Array:
         table = np.pad(values, ((0, len(self._places) - len(values)), (0, 0)), constant_values=np.nan)
         patterns: dict[bytes, list[int]] = {}
         for column, gaps in enumerate(np.isnan(table).T):
@@ -114,7 +122,14 @@ class Scatter:
             gaps = np.isnan(table[:, columns[0]])
             known = table[np.ix_(~gaps, columns)]
             table[np.ix_(gaps, columns)] = _plane_fits(self._places[~gaps], known, self._places[gaps])
-        return LinearNDInterpolator(self._triangles, table)(at)
+        return table
+
+    def weights(self, at: Array) -> csr_array:
+        triangle = self._triangles.find_simplex(at)
+        transform = self._triangles.transform[triangle]
+        two = np.einsum("pij,pj->pi", transform[:, :2], at - transform[:, 2])
+        shares, corners = np.column_stack([two, 1 - two.sum(axis=1)]), self._triangles.simplices[triangle]
+        return csr_array((shares.ravel(), corners.ravel(), 3 * np.arange(len(at) + 1)), (len(at), len(self._places)))
 
 
 def _plane_fits(places: Array, values: Array, at: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, require
+from ..errors import require
 from ..experiment.geometry import Array, Domain
 from ..experiment.panel import Panel
 from ..experiment.pose import Pose
@@ -29,40 +29,20 @@ class Line(NamedTuple):
 
 
 def lines_of(panel: Panel, domain: Domain) -> list[Line]:
-    """The views of a scan. Refuses a rig that convexification cannot serve."""
-    _check(panel, domain)
+    """The lines or arcs that the shots make up, or none if they do not: convexification cannot start such a rig."""
     sources = panel.sources
-    runs = _runs(sources, STRAIGHT * np.linalg.norm(sources - domain.centre, axis=1).min())
-    if runs is not None:
+    tolerance = STRAIGHT * np.linalg.norm(sources - domain.centre, axis=1).min()
+    require(np.ptp(sources, axis=0).max() > tolerance, "the source never moves; give turns of the object in vectors")
+    if not panel.point_sources:
+        return []
+    if runs := _runs(sources, tolerance):
         poses = [_pose(sources[shots], _direction(sources[shots]), domain) for shots in runs]
         if all(pose.prism(domain).y[0] > 0 for pose in poses):
             return [_line(sources, shots, pose, True) for shots, pose in zip(runs, poses, strict=True)]
-        require(domain.dim == 2, "a line of sources must pass beside the prism, with all of the prism on one side")
-    require(
-        domain.dim == 2,
-        "in 3-D the sources must lie on straight lines, with 3 or more shots in a row on each, since convexification "
-        "works in the planes through a line. These follow a curve, such as an orbit: use cone-beam CT software for "
-        "that, or reconstruct the panel's middle row as a 2-D scan",
-    )
-    return [line for arc in _arcs(sources - domain.centre) for line in _chords(sources, arc, domain)]
-
-
-def _check(panel: Panel, domain: Domain) -> None:
-    require(panel.dim == domain.dim, f"the scan is {panel.dim}-D, but the case has domain.dim = {domain.dim}")
-    require(len(panel.sources) >= 3, f"the scan has {len(panel.sources)} shots, and at least 3 are needed")
-    advice = f"The prism spans {domain.spans}; check the units and the order of the coordinates, x1[, x2], y"
-    for shot in np.flatnonzero(domain.holds(panel.sources))[:1]:
-        raise InputError(f"the source of shot {shot}, at {panel.sources[shot].tolist()}, is in the prism. {advice}")
-    depths = np.einsum("sa,sca->sc", panel.normals, domain.corners - panel.centres[:, None])
-    for shot in np.flatnonzero(depths.min(axis=1) >= 0)[:1]:
-        raise InputError(f"the panel of shot {shot} stands between the source and the prism. {advice}")
-    inner = domain.centre + (panel.centres - domain.centre) * (1 + 1e-6)
-    for shot in np.flatnonzero(domain.holds(inner))[:1]:
-        raise InputError(f"the panel of shot {shot}, at {panel.centres[shot].tolist()}, is in the prism. {advice}")
-    shadows = np.array([panel.shadow(shot, domain.corners) for shot in range(len(depths))])
-    missed = ((shadows < -0.5).all(axis=1) | (shadows > panel.counts - 0.5).all(axis=1)).any(axis=1)
-    missed |= np.isnan(shadows).all(axis=(1, 2))
-    require(not missed.all(), f"the prism's shadow misses the panel in every shot. {advice}")
+    if domain.dim == 3:
+        return []
+    lines = [line for arc in _arcs(sources - domain.centre) for line in _chords(sources, arc, domain)]
+    return lines if sum(len(line.shots) for line in lines) == len(sources) else []
 
 
 def _direction(points: Array) -> Array:
@@ -76,7 +56,6 @@ def _straight(points: Array, tolerance: float) -> bool:
 
 def _runs(sources: Array, tolerance: float) -> list[Array] | None:
     """Consecutive shots that lie on lines, or None if the sources follow a curve."""
-    require(np.ptp(sources, axis=0).max() > tolerance, "the source never moves; give turns of the object in vectors")
     if _straight(sources, tolerance):
         return [np.arange(len(sources))]
     starts = [0]
@@ -107,11 +86,9 @@ def _arcs(sources: Array) -> list[Array]:
 
 
 def _chords(sources: Array, shots: Array, domain: Domain) -> list[Line]:
-    """The arc, or its halves if its chord cuts the prism."""
-    require(
-        len(shots) >= 3 and np.ptp(sources[shots], axis=0).any(),
-        f"the source at {sources[shots[0]].tolist()} is on no line or arc of 3 or more whose chord clears the prism",
-    )
+    """The arc, or its halves if its chord cuts the prism. Fewer than 3 shots make no arc."""
+    if len(shots) < 3 or not np.ptp(sources[shots], axis=0).any():
+        return []
     ends = sources[shots[[0, -1]]]
     pose = _pose(ends, _direction(ends), domain)
     if pose.prism(domain).y[0] > 0.1 * domain.sides.min():

@@ -21,7 +21,7 @@ TOLERANCE = 0.15
 """A bin's variance is trusted to this share at best."""
 PRICE = 6.0
 """What a further term must gain in chi squared."""
-FAINT = 0.05
+FEW_PHOTONS_NOISE = 0.05
 """Read noise is looked for only where the noise in ln u passes this: elsewhere there are too many photons for it."""
 BLUR = 4.0
 """Light that spreads between pixels hides at most this factor of the variance from differences across them."""
@@ -49,7 +49,7 @@ def noise_law(w: Array, light: Array, along: Array, known: Array, photons: bool)
     error = variance * np.hypot(TOLERANCE, 2.5 / np.sqrt(count))
     design, target = inverse[:, None] ** np.arange(3) / error[:, None], (variance - given) / error
     laws = []
-    for terms in ([1], [0], [0, 1], [1, 2], [0, 2], [0, 1, 2])[: 6 if variance.max() > FAINT**2 else 3]:
+    for terms in ([1], [0], [0, 1], [1, 2], [0, 2], [0, 1, 2])[: 6 if variance.max() > FEW_PHOTONS_NOISE**2 else 3]:
         scale, sizes = np.linalg.norm(design[:, terms], axis=0), np.zeros(3)
         found, miss = nnls(design[:, terms] / scale, target)
         sizes[terms] = found / scale

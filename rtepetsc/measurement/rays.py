@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..distribution.slabs import Slabs
 from ..experiment.geometry import Array
-from ..numerics.slabs import Slabs
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,8 @@ class Rays:
     power: float = 0.0
     relative: bool = False
     background: Array | None = None
+    binned: tuple[bool, bool] = False, False
+    """Whether pixels were merged along the rows, and along the columns."""
 
     @cached_property
     def noise(self) -> float:

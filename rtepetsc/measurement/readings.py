@@ -1,7 +1,6 @@
 """A boundary table without its flaws, in the form that the solver uses.
 
-In 3-D no rank holds all of it. Flaws show between neighbours, so ranks look for them in runs of detectors. Values are
-interpolated across whole faces, so ranks then keep runs of sources.
+In 3-D no rank holds all of it, but a run of detectors.
 """
 
 from dataclasses import asdict
@@ -10,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..distribution.scatter import Scatter
+from ..distribution.slabs import Slabs
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.shapes import Mask
-from ..numerics.slabs import Slabs
 from .data import Data
+from .faces import Face, nearest_faces
 from .flaws import screen
 from .interpolation import filled
 from .noise_levels import SAMPLE, gain_noise, white_noise
@@ -35,7 +36,7 @@ class Values(NamedTuple):
 class Readings:
     """The readings at the detectors `points` on the top and sides, for the sorted `sources`. All is collective.
 
-    `own` has this rank's sources, and NaN for a reading that is missing or flawed. `white` is the typical noise of a
+    `own` has this rank's detectors, and NaN for a reading that is missing or flawed. `white` is the typical noise of a
     reading, `gain` the size of the detectors' unknown offsets, and `power` that of the shots'. `report` counts and
     lists what was left out.
     """
@@ -44,8 +45,11 @@ class Readings:
         self.comm = comm = comm if case.domain.dim == 3 else MPI.COMM_SELF
         self.survey = survey = Survey(case, data, comm)
         self.points, self.relative, given = survey.points, data.reference is not None, case.solver
-        self._surface = Surface(case.domain, self.points, survey.tolerance)
-        layout = Layout(self.points, survey.sources, self._surface.faces, comm)
+        self._domain = case.domain
+        self._faces = [
+            Face(case.domain, face, self.points, survey.tolerance) for face in range(2 * case.domain.dim - 1)
+        ]
+        layout = Layout(self.points, survey.sources, self._faces, comm)
         tables = survey.read(layout.held)
         found = screen(layout.sheet(case, *tables))
         live = np.isfinite(layout.table(found.value))
@@ -61,14 +65,15 @@ class Readings:
         self.white = white_noise(self.sources, sample) if given.white_noise is None else given.white_noise
         follows = live & (starved | (found.law is not None and given.white_noise is None))
         variance = np.where(follows, layout.table(found.variance)[:, shots], self.white**2).astype(np.float32)
-        order = np.argsort(np.concatenate(comm.allgather(numbers)))
-        self._alive = np.concatenate(comm.allgather(live.any(axis=1)))[order]
-        self.own = Values(*(self._by_source(part)[order] for part in (value, variance, starved)))
+        self._slabs = Slabs((len(self.points), len(self.sources)), comm)
+        self.own = Values(*map(Scatter(self._slabs.bounds, numbers, comm).add, (value, variance, starved)))
+        self._surface = Surface(self.points, self._faces, self._slabs, self.own.value)
+        alive = int(self._surface.alive.sum())
         self.gain = self._gain(case) if given.gain_noise is None else given.gain_noise
         self.report: dict[str, Any] = survey.counts | {
-            "detectors": int(self._alive.sum()),
+            "detectors": alive,
             "sources": len(self.sources),
-            "dead_detectors": len(survey.merged.points) - int(self._alive.sum()),
+            "dead_detectors": len(survey.merged.points) - alive,
             "dead_sources": len(survey.merged.sources) - len(self.sources),
             "missing_readings": survey.count(np.isnan(radiance)),
             "non_positive_readings": survey.count(radiance[live.any(axis=1)] <= 0),
@@ -79,23 +84,17 @@ class Readings:
             "flaws": found.findings.listed(layout),
         }
 
-    def _by_source(self, rows: Array) -> Array:
-        """All ranks' rows, for this rank's sources."""
-        bounds = Slabs((len(self.sources),), self.comm).bounds
-        return np.concatenate(self.comm.alltoall(np.split(rows, bounds[1:-1], axis=1)))
-
     def _gain(self, case: Case) -> float:
-        own = self.points[Slabs((len(self.points),), self.comm).part]
+        own = self.points[self._slabs.part]
         means = np.concatenate(self.comm.allgather(self.at(own).value.mean(axis=1)))
         return gain_noise(case.domain, self.points, means, self.white / np.sqrt(len(self.sources)))
 
     def at(self, points: Array, exact: bool = False) -> Values:
         """At points of the top and sides, which each rank chooses for itself. If `exact`, they are detectors' places,
         and a gap there is not measured, whatever lies around it."""
-        asked = self.comm.allgather(np.asarray(points, dtype=float))
-        value, covered, nearest = self._surface.carry(self.own.value, self._alive, np.concatenate(asked))
-        covered &= np.isfinite(self.own.value[nearest]) | (not exact)
-        parts = value, np.where(covered, self.own.variance[nearest], np.inf), self.own.starved[nearest]
-        ends = np.cumsum([len(each) for each in asked])[:-1]
-        value, variance, starved = (np.hstack(self.comm.alltoall(np.split(part, ends))) for part in parts)
-        return Values(filled(value, {1: self.sources}), variance, starved)
+        points, tolerance = np.asarray(points, dtype=float), self.survey.tolerance
+        faces = nearest_faces(self._domain, self._faces, points, tolerance)
+        value, covered, nearest = self._surface.carry(points, faces, tolerance)
+        near = Values(*(self._slabs.picked(part, nearest) for part in self.own))
+        covered &= np.isfinite(near.value) | (not exact)
+        return Values(filled(value, {1: self.sources}), np.where(covered, near.variance, np.inf), near.starved)

@@ -5,24 +5,27 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from ..experiment.geometry import Array
+from ..distribution.slabs import Slabs, Window
+from ..experiment.geometry import Array, Grid
 from ..experiment.panel import Panel
-from ..numerics.slabs import Window
-from .counts import panel_slabs
 from .rays import Rays
 
 
-def binned(rays: Rays, panel: Panel, columns: int, rows: int) -> tuple[Rays, Panel]:
-    """Means over blocks of pixels. A block counts if most of it does. Collective."""
-    if columns == rows == 1:
-        return rays, panel
-    coarse = panel.binned(columns, rows)
-    slabs, size = panel_slabs(coarse, rays.slabs.comm), 1 if panel.dim == 2 else rows
-    window = Window(rays.slabs, size * slabs.part.start, size * slabs.part.stop)
+def bins(panel: Panel, grid: Grid) -> tuple[int, int]:
+    """How many columns and rows make a beam that is at most a cell wide."""
+    counts = (1.05 / panel.beam(grid)).clip(1, (panel.counts // 8).clip(1))
+    return int(counts[0]), int(counts[-1]) if panel.dim == 3 else 1
+
+
+def binned(rays: Rays, columns: int, rows: int, slabs: Slabs) -> Rays:
+    """Means over blocks of pixels, in these slabs. A block counts if most of it does. Collective."""
+    if columns == rows == 1 and np.array_equal(slabs.bounds, rays.slabs.bounds):
+        return rays
+    window = Window(rays.slabs, rows * slabs.part.start, rows * slabs.part.stop)
 
     def sums(values: Array) -> Array:
         values, (high, shots, wide) = window.fetch(values.astype(np.float32)), slabs.local
-        values = np.pad(values, [(0, high * rows - len(values)), (0, 0), (0, wide * columns - panel.columns)])
+        values = np.pad(values, [(0, high * rows - len(values)), (0, 0), (0, wide * columns - values.shape[2])])
         values = values.reshape(high, rows, shots, wide * columns).sum(axis=1)
         return np.sum([values[..., first::columns] for first in range(columns)], axis=0)
 
@@ -33,12 +36,13 @@ def binned(rays: Rays, panel: Panel, columns: int, rows: int) -> tuple[Rays, Pan
     return replace(
         rays,
         slabs=slabs,
+        binned=(columns > 1, rows > 1),
         value=sums(rays.value) * share,
         weight=np.divide(1, variance, out=np.zeros_like(variance), where=share > 0),
         starved=None if rays.starved is None else sums(rays.starved & live) * share > 0.5,
         gain=rays.gain / np.sqrt(columns * rows),
         background=None if rays.background is None else sums(rays.background * live) * share,
-    ), coarse
+    )
 
 
 def behind(rays: Rays, panel: Panel, points: Array) -> tuple[Array, Array]:

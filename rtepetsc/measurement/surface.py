@@ -3,65 +3,76 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from ..experiment.geometry import Array, Domain
+from ..distribution.slabs import Recut, Slabs
+from ..experiment.geometry import Array
 from ..experiment.shapes import Mask
-from .faces import Face, face_distances
+from .faces import Face
 from .positions import Indices
 
 
 class Surface:
-    """Each point is served by its nearest face alone, since the radiance has a kink along the edges."""
+    """Each point is served by its nearest face alone, since the radiance has a kink along the edges.
 
-    def __init__(self, domain: Domain, points: Array, tolerance: float) -> None:
-        self._domain, self._points, self._tolerance = domain, points, tolerance
-        self.faces = [Face(domain, index, points, tolerance) for index in range(2 * domain.dim - 1)]
+    `values` is this rank's slab of (detectors, sources), with NaN gaps. A face's interpolant is fitted once, each rank
+    taking some sources. After that a rank fetches only the coefficients that its own points need. All is collective.
+    """
+
+    def __init__(self, points: Array, faces: list[Face], slabs: Slabs, values: Array) -> None:
+        self._points, self._faces, self._slabs, self._values = points, faces, slabs, values
+        self.alive = np.concatenate(slabs.comm.allgather(np.isfinite(values).any(axis=1)))
+        self._fitted: dict[int, tuple[Slabs, Array, Mask]] = {}
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self._points)
 
-    def carry(self, values: Array, alive: Mask, points: Array) -> tuple[Array, Mask, Indices]:
-        """The values (detectors x some sources, with NaN gaps) at the points, whether each counts as measured there,
-        and the nearest detector to each point. A detector is `alive` if it has a value for any source at all.
+    def carry(self, points: Array, owners: Indices, tolerance: float) -> tuple[Array, Mask, Indices]:
+        """The values at points on the faces `owners`, whether each counts as measured, and the nearest detectors.
 
         A value counts where the nearest detector of the point's face is within about a spacing, and has one. It is
         NaN where it does not and its source mostly misses that face: the other sources then tell it better. A face
         with no readings takes those of the nearest detector.
         """
         distance, nearest = self._tree.query(points)
-        result = np.where(distance[:, None] <= self._tolerance, values[nearest], np.nan)
-        owners, covered = self._owners(points), np.zeros(result.shape, dtype=bool)
-        for index in np.unique(owners):
-            face, rows = self.faces[index], np.flatnonzero(owners == index)
+        result = np.where(distance[:, None] <= tolerance, self._slabs.picked(self._values, nearest), np.nan)
+        covered = np.zeros(result.shape, dtype=bool)
+        for index, face in enumerate(self._faces):
+            rows, serves = np.flatnonzero(owners == index), face.serves(self.alive)
             gaps = rows[np.isnan(result[rows]).any(axis=1)]
-            if not face.serves(alive):
-                result[gaps] = np.where(np.isnan(result[gaps]), self._from_nearest(values, points[gaps]), result[gaps])
+            if serves:
+                detector, near = face.nearest(points[rows])
+                covered[rows] = np.isfinite(self._slabs.picked(self._values, detector)) & near[:, None]
+            if not self._slabs.comm.allreduce(len(gaps)):
                 continue
-            detector, near = face.nearest(points[rows])
-            covered[rows] = np.isfinite(values[detector]) & near[:, None]
-            if len(gaps):
-                found, sparse = face.interpolate(values, points[gaps])
+            slabs, coefficients, sparse = self._fit(index if serves else -1)
+            if serves:
+                found = _applied(face.weights(points[gaps]), slabs, coefficients)
                 found[sparse & ~covered[gaps]] = np.nan
-                result[gaps] = np.where(np.isnan(result[gaps]), found, result[gaps])
+            else:
+                found = slabs.picked(coefficients, nearest[gaps])
+            result[gaps] = np.where(np.isnan(result[gaps]), found, result[gaps])
         return result, covered & np.isfinite(result), nearest
 
-    def _from_nearest(self, values: Array, points: Array) -> Array:
-        result, trees = np.full((len(points), values.shape[1]), np.nan), dict[bytes, Indices]()
-        for source, live in enumerate(np.isfinite(values).T):
-            if live.any() and len(points):
-                if (key := live.tobytes()) not in trees:
-                    trees[key] = np.flatnonzero(live)[KDTree(self._points[live]).query(points)[1]]
-                result[:, source] = values[trees[key], source]
-        return result
+    def _fit(self, face: int) -> tuple[Slabs, Array, Mask]:
+        """A face's coefficients, and which sources mostly miss it. For -1, the values with every gap filled."""
+        if face not in self._fitted:
+            values, comm = Recut(self._slabs).by_shot(self._values), self._slabs.comm
+            coefficients, sparse = self._filled(values) if face < 0 else self._faces[face].fit(values)
+            slabs = Slabs((len(coefficients), self._slabs.shape[1]), comm)
+            self._fitted[face] = slabs, Recut(slabs).by_row(coefficients), np.concatenate(comm.allgather(sparse))
+        return self._fitted[face]
 
-    def _owners(self, points: Array) -> Indices:
-        """The nearest face of each point or, on an edge, the face with the nearer detector."""
-        distances, far = face_distances(self._domain, points)[:, :-1], 2 * self._domain.sides.max()
-        candidates = distances <= distances.min(axis=1, keepdims=True) + self._tolerance
-        cost = np.where(candidates, 0.0, np.inf)
-        for index, face in enumerate(self.faces):
-            rows = candidates[:, index] & (candidates.sum(axis=1) > 1)
-            cost[rows, index] = face.gap(points[rows]) if len(face.own) >= self._domain.dim else far
-        return cost.argmin(axis=1)
+    def _filled(self, values: Array) -> tuple[Array, Mask]:
+        for column in values.T:
+            if (gaps := np.isnan(column)).any() and not gaps.all():
+                column[gaps] = column[~gaps][KDTree(self._points[~gaps]).query(self._points[gaps])[1]]
+        return values, np.zeros(values.shape[1], dtype=bool)
+
+
+def _applied(weights: csr_array, slabs: Slabs, own: Array) -> Array:
+    """The weights times an array that the ranks hold in slabs."""
+    used, columns = np.unique(weights.indices, return_inverse=True)
+    return csr_array((weights.data, columns, weights.indptr), (weights.shape[0], len(used))) @ slabs.picked(own, used)

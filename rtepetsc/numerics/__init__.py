@@ -1,1 +1,1 @@
-"""Factors, lanes and slabs: numerical tools that know nothing of light."""
+"""Compiled kernels, SIMD lanes, factors and eigenvalues: numerical tools that know nothing of light."""

@@ -16,9 +16,9 @@ from numba import types
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
+from ..experiment.geometry import Array
 from .compiled import compiled, kernel
 from .dissection import Index, dissect, factor_entries
-from .slabs import Array
 
 Packed = NDArray[np.float32]
 

@@ -24,3 +24,9 @@ kernel = compiled(fastmath=True)
 bare = compiled(fastmath=True, _nrt=False)
 """For kernels that allocate nothing. Counting references to their arrays would slow them by a quarter."""
 inline: Any = njit(inline="always")
+
+
+@inline
+def flushed(value: float) -> float:
+    """Values that decay towards zero would become subnormal, and those are slow."""
+    return value if abs(value) > 1e-18 else value - value

@@ -1,8 +1,8 @@
-"""Explicit SIMD for numba: a value of LANES single-precision numbers that lives in registers.
+"""Explicit SIMD for numba: a value of several single-precision numbers, its lanes, that lives in registers.
 
-`get` and `put` treat a flat array as one of numbers, and a C-ordered array (n, LANES) as one of such values. They
-mix with numbers in arithmetic. So a kernel is written once, and numba compiles it for one plane or for LANES planes
-at a time. LLVM's own vectoriser would keep the sums in memory, and test the trip count and aliasing on every use.
+`get` and `put` treat a flat array as one of numbers, and a `packed` array as one of such values. They mix with numbers
+in arithmetic. So a kernel is written once, and numba compiles it for one plane or for a block of planes at a time.
+LLVM's own vectoriser would keep the sums in memory, and test the trip count and aliasing on every use.
 """
 
 import operator
@@ -17,21 +17,33 @@ from numpy.typing import NDArray
 from .compiled import inline
 
 LANES = 16
+"""The most lanes: one cache line."""
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which the type of this decorator does not say
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_RECORDS = {width: np.dtype([("lanes", np.float32, (width,))]) for width in (4, 8, LANES)}
 
 
 class _Lanes(types.Type):
     """The type of such a value."""
 
-
-_lanes = _Lanes(f"float32x{LANES}")
+    def __init__(self, width: int) -> None:
+        super().__init__(f"float32x{width}")
+        self.width = width
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.width))
+
+
+def width_for(count: int) -> int:
+    """The fewest lanes that hold so many planes or shots, since an empty lane takes memory and bandwidth too."""
+    return next((width for width in (1, *_RECORDS) if count <= width), LANES)
+
+
+def in_batches(count: int) -> list[slice]:
+    """So many planes or shots, LANES at a time."""
+    return [slice(start, min(start + LANES, count)) for start in range(0, count, LANES)]
 
 
 def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:
@@ -42,23 +54,41 @@ def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:
     return room[start : start + size].reshape(shape)
 
 
-def padded(values: NDArray[Any]) -> NDArray[np.float32]:
-    """An aligned copy whose last axis is filled up to LANES with zeros."""
-    lanes = aligned((*values.shape[:-1], LANES))
+def padded(values: NDArray[Any], width: int) -> NDArray[np.float32]:
+    """An aligned copy whose last axis is filled up to so many lanes with zeros."""
+    lanes = aligned((*values.shape[:-1], width))
     lanes[..., : values.shape[-1]] = values
     return lanes
 
 
-def in_lanes(values: NDArray[Any]) -> NDArray[np.float32]:
+def in_lanes(values: NDArray[Any], width: int) -> NDArray[np.float32]:
     """The same, with the first axis moved to the end."""
-    return padded(np.moveaxis(values, 0, -1))
+    return padded(np.moveaxis(values, 0, -1), width)
+
+
+def packed(array: NDArray[np.float32]) -> NDArray[Any]:
+    """A flat view, for kernels, of a C-ordered array whose last axis is its lanes."""
+    return array.reshape(-1).view(_RECORDS.get(array.shape[-1], np.float32))
+
+
+def zeros(count: int, width: int) -> NDArray[Any]:
+    """A packed array."""
+    return packed(aligned((count, width)))
+
+
+def unpacked(array: NDArray[Any]) -> NDArray[np.float32]:
+    """A packed array as (entries, lanes)."""
+    return array.view(np.float32).reshape(len(array), array.itemsize // 4)
 
 
 def _kind(array: Any) -> Any:
     """The type of an array's entries."""
-    if isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C":
-        return {1: types.float32, 2: _lanes}[array.ndim]
-    raise TypeError(f"lanes need a C-ordered array of float32, not {array}")
+    if isinstance(array, types.Array) and (array.ndim, array.layout) == (1, "C"):
+        if isinstance(array.dtype, types.Record):
+            return _Lanes(array.dtype.size // 4)
+        if array.dtype == types.float32:
+            return types.float32
+    raise TypeError(f"lanes need a packed array, or a flat one of float32, not {array}")
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -69,13 +99,13 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """The value in single precision, and in every lane if lanes are wanted."""
-    if given == _lanes:
+    if isinstance(given, _Lanes):
         return value
     number = context.cast(builder, value, given, types.float32)
-    if wanted != _lanes:
+    if not isinstance(wanted, _Lanes):
         return number
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+    first = builder.insert_element(ir.Constant(context.get_value_type(wanted), ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), wanted.width), None))
 
 
 @_intrinsic
@@ -115,14 +145,16 @@ def clear(array: Any, count: int) -> None:
 def _define(operation: Any, instruction: str) -> None:
     @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, _Lanes) else right
+
         def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pair = (_as(context, builder, *each, _lanes) for each in zip(arguments, signature.args, strict=True))
+            pair = (_as(context, builder, *each, lanes) for each in zip(arguments, signature.args, strict=True))
             return getattr(builder, instruction)(*pair, flags=("contract",))
 
-        return _lanes(left, right), code
+        return lanes(left, right), code
 
     def typer(left, right):  # type: ignore[no-untyped-def]  # numba wants both signatures alike, annotations too
-        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+        return (lambda left, right: apply(left, right)) if _Lanes in (type(left), type(right)) else None
 
     overload(operation)(typer)
 

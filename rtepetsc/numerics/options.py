@@ -27,6 +27,20 @@ def defaults(prefix: str = "", **values: object) -> Iterator[None]:
             del options[name]
 
 
+@contextmanager
+def withheld(names: set[str]) -> Iterator[None]:
+    """Within the block nothing can read these options, so that they are then reported as unused."""
+    options = PETSc.Options()
+    values = {name: value for name, value in options.getAll().items() if name.lower() in names}
+    for name in values:
+        del options[name]
+    try:
+        yield
+    finally:
+        for name, value in values.items():
+            options[name] = value
+
+
 def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for why a solver stopped, such as DIVERGED_MAX_IT."""
     return max((name for name, value in vars(reasons).items() if value == code), key=len, default=f"reason {code}")

@@ -200,7 +200,7 @@ def _source(module: str) -> str:
 
 def attached(kernel: Any) -> Any:
     """The kernel, with this cache in place of numba's."""
-    if not is_jitted(kernel):  # under NUMBA_DISABLE_JIT
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined, unused-ignore]
         return kernel
     kernel._cache, compile_or_load = KernelCache(kernel), kernel.compile
 

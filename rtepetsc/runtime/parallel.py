@@ -34,6 +34,15 @@ class _Channel:
 
 
 _CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def private(comm: MPI.Comm | None) -> MPI.Comm:
+    """Our own duplicate of the caller's communicator, so that neither takes the other's messages. Collective."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return cast(MPI.Comm, comm.Get_attr(_PRIVATE))
 
 
 @contextmanager

@@ -33,6 +33,8 @@ class Store(Protocol):
 
     def save(self, state: dict[str, Any], arrays: dict[str, Array]) -> None: ...
 
+    def amend(self, state: dict[str, Any]) -> None: ...
+
     def load(self, names: Iterable[str]) -> dict[str, Array]: ...
 
 
@@ -47,7 +49,7 @@ class Progress:
         self.checkpoint: Store | None = None
         self.show: Callable[[int, Array, Any], None] | None = None
         self.record: dict[str, Any] = {"stage": "start", "history": {}, "warnings": [], "frames": 0}
-        self._signalled = self._unsaved = False
+        self._signalled = self._advanced = self._unsaved = False
         self._spoke = 0.0
         self._carried: dict[str, Layers] = {}
 
@@ -85,13 +87,21 @@ class Progress:
         return array
 
     def save(self, stage: str, arrays: Mapping[str, Layers]) -> None:
-        """A checkpoint that cannot be written is no reason to lose the solve, so it is only a warning."""
         self.record["stage"] = stage
+        named = {f"{name}{key}": part for name, parts in arrays.items() for key, part in parts.items()}
+        self._write(lambda checkpoint: checkpoint.save(self.record, named))
+
+    def save_record(self) -> None:
+        """Saves the record alone, beside the arrays that were saved last."""
+        self._write(lambda checkpoint: checkpoint.amend(self.record))
+
+    def _write(self, write: Callable[[Store], None]) -> None:
+        """A checkpoint that cannot be written is no reason to lose the solve, so it is only a warning."""
+        self._advanced = True
         if self.checkpoint:
             try:
                 with self.clock("checkpoints"):
-                    named = {f"{name}{key}": part for name, parts in arrays.items() for key, part in parts.items()}
-                    self.checkpoint.save(self.record, named)
+                    write(self.checkpoint)
                 self._unsaved = False
             except OSError as error:
                 self._unsaved = True
@@ -127,7 +137,8 @@ class Progress:
         return "SIGTERM" if self._signalled else "the wall time is up" if late else ""
 
     def stop_if_due(self) -> None:
-        if reason := max(self.comm.allgather(self.due)):
+        """The wall time counts only once this run has saved something, so that every run makes progress."""
+        if self.checkpoint and (reason := self.comm.allreduce(self.due * (self._advanced or self._signalled), MPI.MAX)):
             raise Interrupted(reason + ("; the last checkpoint could not be written" if self._unsaved else ""))
 
 

@@ -1,9 +1,20 @@
-"""Wall-clock time by activity."""
+"""Wall-clock time by activity, for the summary and for PETSc's -log_view."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
+
+from petsc4py import PETSc
+
+# PETSc matches the ranks' stages and events by the order in which they were registered.
+_STAGES = "simulation", "set-up", "convexification", "second stage", "diagnostics"
+_EVENTS = "assembly", "residuals", "factorisation", "triangular solves", "checkpoints"
+_KERNELS = "predict", "linearise", "tangent", "adjoint", "metric", "metric set-up", "prior", "prior set-up"
+LOGGED = {name: PETSc.Log.Stage(name) for name in _STAGES} | {
+    name: PETSc.Log.Event(name) for name in _EVENTS + _KERNELS
+}
+"""`with LOGGED[name]` counts the block under that name."""
 
 
 class Clock:
@@ -24,7 +35,8 @@ class Clock:
         self._tick()
         self._names.append(name)
         try:
-            yield
+            with LOGGED[name]:
+                yield
         finally:
             self._tick()
             self._names.pop()

@@ -1,66 +1,96 @@
 """Simulated scans: counts on a panel, with photon noise."""
 
 import logging
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
+from ..distribution.slabs import Slabs, Window
 from ..experiment.case import Case
-from ..experiment.fields import cell_means
-from ..experiment.geometry import Array, Grid
+from ..experiment.geometry import Array
 from ..experiment.panel import Panel
+from ..intake import model_for
 from ..measurement.counts import panel_slabs
 from ..measurement.data import check_size
-from ..measurement.faces import Face, face_distances
-from ..measurement.lines import Line, lines_of
 from ..measurement.scan import Scan
-from ..numerics.slabs import Window
+from ..measurement.sheet import with_halo
 from ..runtime.parallel import agreed, say
-from ..transport.exchange import field_box
-from ..transport.physical import limits
-from ..views.scans import scan_medium, scan_model
-from .tables import boundary_radiance
-
-FINER = {2: 7, 3: 3}
-"""By dimension, into how many parts each cell is cut along each axis."""
-PARTS = 2
-"""A pixel sums the light of so many parts along each of its sides."""
-FINENESS = 1.5
-"""How much finer than the fit's are the grids and angles of the scattered light."""
+from ..views.geometries import split
 
 
-def planned_panel(case: Case, turn: float) -> Panel:
-    if case.instrument.pixels is None:
-        raise InputError("to simulate a scan, instrument.pixels must give [columns, rows], or [columns] in 2-D")
-    columns, rows, *_ = *case.instrument.pixels, 1
-    return Panel(case.instrument.vectors(case.domain, case.sources, turn), rows, columns)
+@dataclass
+class _Rows:
+    """A Stack of which this rank has only the rows from `first` on."""
+
+    values: Array
+    first: int
+    shape: tuple[int, ...]
+    dtype: Any
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        shots, rows, columns = index
+        assert self.first <= rows.start and rows.stop <= self.first + self.values.shape[1]
+        return self.values[shots, rows.start - self.first : rows.stop - self.first, columns]
 
 
-def simulate_scan(case: Case, comm: MPI.Comm) -> Scan:
-    """The frames of all turns, and as the flat the mean counts of each shot with nothing in the beam."""
-    instrument, noise = case.instrument, case.noise
+def simulate_scan(case: Case, panel: Panel, comm: MPI.Comm, whole: bool) -> Scan:
+    """The frames of all turns, and as the flat the mean counts of each shot with nothing in the beam.
+
+    In 3-D, a rank that does not want them `whole` keeps its own rows and the few around them.
+    """
+    instrument, noise, whole = case.instrument, case.noise, whole or panel.dim == 2
     with agreed(comm):
-        panels = [planned_panel(case, turn) for turn in instrument.turns]
-        check_size("the scan", sum(int(np.prod(panel.shape)) for panel in panels))
-        rigs = [(panel, lines_of(panel, case.domain)[0]) for panel in panels]
-        clear = all([scan_medium(case, *rig).scattering.absent for rig in rigs])
-        warnings = limits(case.scattering, case.domain)
-    for warning in warnings:
-        say(comm, f"warning: {warning}", logging.WARNING)
-    shares = np.concatenate(_traced(case, panels, comm) if clear else [_swept(case, *rig, comm) for rig in rigs])
-    flat, random = np.concatenate([_open_beam(panel) for panel in panels]), np.random.default_rng(noise.seed)
-    flat *= noise.photons / flat.max() * (1 + noise.gain * random.random(flat.shape[1:]))
+        check_size("the scan", int(np.prod(panel.shape)) // (1 if whole else comm.size))
+    slabs, random = Slabs(panel.shape, comm if panel.dim == 3 else MPI.COMM_SELF), np.random.default_rng(noise.seed)
+    shares = _transmitted(case, panel, slabs, comm)
     if instrument.response is not None:
         shares = np.exp(-_before(instrument.response, -np.log(shares.clip(1e-30))))
-    frames = random.poisson((flat * shares * (1 + noise.white * random.standard_normal(flat.shape))).clip(0))
-    frames = frames.clip(max=int(instrument.saturation or frames.max()))
-    shape = len(flat), *flat.shape[4 - case.domain.dim :]
-    return Scan(
-        vectors=np.concatenate([panel.vectors for panel in panels]).reshape(len(flat), -1),
-        frames=frames.astype(np.min_scalar_type(max(int(frames.max()) + 1, 256))).reshape(shape),
-        flat=flat.astype(np.float32).reshape(shape),
-    )
+    flat = _open_beam(panel, slabs.part)
+    gains = 1 + noise.gain * random.random((panel.rows, 1, panel.columns))[slabs.part]
+    flat *= noise.photons / comm.allreduce(flat.max(initial=0), MPI.MAX) * gains
+    frames = _counted(flat * shares, slabs, noise.white, random)
+    most = min(comm.allreduce(int(frames.max(initial=0)), MPI.MAX), instrument.saturation or np.inf)
+    frames = frames.clip(max=int(most)).astype(np.min_scalar_type(max(int(most) + 1, 256)))
+    rows = np.arange(panel.rows) if whole else with_halo(slabs.part, panel.rows)[0]
+    window = Window(slabs, rows.min(initial=panel.rows), rows.max(initial=-1) + 1)
+    shape = len(panel.vectors), *panel.counts[::-1].tolist()
+
+    def stack(own: Array) -> Any:
+        values = np.ascontiguousarray(window.fetch(own).swapaxes(0, 1))
+        return values.reshape(shape) if whole else _Rows(values, window.start, shape, values.dtype)
+
+    return Scan(vectors=panel.vectors.reshape(shape[0], -1), frames=stack(frames), flat=stack(flat.astype(np.float32)))
+
+
+def _transmitted(case: Case, panel: Panel, slabs: Slabs, comm: MPI.Comm) -> Array:
+    """I / I0 in this rank's rows."""
+    with agreed(comm):
+        model = model_for(case)
+        views, warnings = split(model, panel), list(model.warnings([]))
+    for warning in warnings:
+        say(comm, f"warning: {warning}", logging.WARNING)
+    shares = np.empty(slabs.local)
+    for shots, view, line in views:
+        parts = panel_slabs(view, comm)
+        own = model.simulate(view, line, parts)
+        shares[:, shots] = Window(parts, 0, len(shots)).fetch(own) if parts.axis else own
+    return shares
+
+
+def _counted(means: Array, slabs: Slabs, white: float, random: np.random.Generator) -> Array:
+    """Counts with white and photon noise. Rank 0 draws them a frame at a time, so the ranks' number does not matter."""
+    (rows, shots, columns), counts, photons = slabs.shape, np.empty(means.shape, np.int64), deepcopy(random)
+    rows *= slabs.comm.rank == 0
+    for _ in range(shots):  # the photons' random numbers follow all of the white noise's
+        photons.standard_normal((rows, columns))
+    root = Window(slabs, 0, rows)
+    for shot in range(shots):
+        frame = root.fetch(means[:, shot]) * (1 + white * random.standard_normal((rows, columns)))
+        counts[:, shot] = root.add(photons.poisson(frame.clip(0)))
+    return counts
 
 
 def _before(response: tuple[float, ...], integrals: Array) -> Array:
@@ -71,51 +101,7 @@ def _before(response: tuple[float, ...], integrals: Array) -> Array:
     return np.interp(integrals, np.append(below, above), measured)
 
 
-def _open_beam(panel: Panel) -> Array:
-    """(shots, rows, columns): the light of a point source, up to a factor."""
-    rays = np.array([panel.pixels(shot) - source for shot, source in enumerate(panel.sources)])
-    return np.einsum("srca,sa->src", rays, panel.normals) / np.linalg.norm(rays, axis=-1) ** panel.dim
-
-
-def _traced(case: Case, panels: list[Panel], comm: MPI.Comm) -> list[Array]:
-    """I / I0, as (shots, rows, columns), for direct or physically scattered light."""
-    dim = case.domain.dim
-    grid = Grid(case.domain, tuple(FINER[dim] * n for n in case.cells))
-    say(comm, f"simulate: {' x '.join(map(str, grid.cells))} cells")
-    across, layers, *rest = field_box(grid, comm)
-    image = np.empty([part.stop - part.start for part in (layers, *rest, across)], dtype=np.float32)
-    with agreed(comm):
-        for index, layer in enumerate(range(layers.start, layers.stop)):
-            image[index] = cell_means(case.absorption or 0.0, grid, (across, slice(layer, layer + 1), *rest), 1)[:, 0].T
-    shares = []
-    for panel in panels:
-        scale = np.array([1, 1, 1 / PARTS, 1 / PARTS])[: dim + 1, None]
-        fine = Panel(panel.vectors * scale, panel.rows * PARTS ** (dim - 2), panel.columns * PARTS)
-        slabs = panel_slabs(fine, comm)
-        light = np.exp(scan_model(case, grid, fine, slabs, fineness=FINENESS).predict(image))
-        light = light.reshape(*light.shape[:2], panel.columns, PARTS).mean(axis=3)
-        light = Window(slabs, 0, slabs.shape[slabs.axis]).fetch(light)
-        shares.append(light.reshape(panel.rows, -1, *light.shape[1:]).mean(axis=1).swapaxes(0, 1))
-    return shares
-
-
-def _swept(case: Case, panel: Panel, line: Line, comm: MPI.Comm) -> Array:
-    """The same under the paper's model, in which a ray keeps the radiance with which it leaves the prism."""
-    medium, pose = scan_medium(case, panel, line), line.pose
-    cells = np.multiply(case.cells, PARTS)[:: -1 if (pose.quarters or 0) % 2 else 1]
-    grid, sources = Grid(medium.domain, tuple(cells.tolist())), pose.to_rig(panel.sources)
-    absorption = pose.field(case.absorption or 0.0, case.domain)
-    points, values = boundary_radiance(medium, grid, absorption, sources[:, 0], comm)
-    faces = [Face(medium.domain, index, points, 1e-9 * medium.domain.depth) for index in range(2 * panel.dim - 1)]
-    shares = np.ones((len(sources), panel.rows, panel.columns))
-    for shot, source in enumerate(sources):
-        rays = pose.to_rig(panel.pixels(shot)) - source
-        ends = (np.transpose(medium.domain.spans)[:, None, None] - source) / np.where(rays == 0, 1e-30, rays)
-        leaving = ends.max(axis=0).min(axis=-1)
-        hit = leaving > ends.min(axis=0).max(axis=-1)
-        exits = source + leaving[hit, None] * rays[hit]
-        owners, found = face_distances(medium.domain, exits)[:, :-1].argmin(axis=1), np.empty((len(exits), 1))
-        for index in np.unique(owners):
-            found[owners == index] = faces[index].interpolate(values[:, [shot]], exits[owners == index])[0]
-        shares[shot, hit] = np.exp(found[:, 0])
-    return shares
+def _open_beam(panel: Panel, rows: slice) -> Array:
+    """(rows, shots, columns): the light of a point source, up to a factor."""
+    rays = np.stack([panel.pixels(shot, rows) for shot in range(len(panel.vectors))], axis=1) - panel.starts(rows)
+    return np.einsum("rsca,sa->rsc", rays, panel.normals) / np.linalg.norm(rays, axis=-1) ** panel.dim

@@ -22,13 +22,13 @@ from ..experiment.medium import Medium
 from ..experiment.quadrature import gauss
 from ..experiment.settings import Reasons, Settings
 from ..experiment.shapes import Letter
+from ..intake import model_for
 from ..io.results.folders import write_text
 from ..io.results.saving import json_text
 from ..measurement.data import Data
 from ..runtime.parallel import say
-from ..transport.radiance import log_radiance
+from ..transport.paper.radiance import log_radiance
 from ..views.tables import TableView
-from ..views.view import View
 
 ALONE = MPI.COMM_SELF
 
@@ -60,9 +60,9 @@ def true_modes(case: Case, modes: int) -> Array:
     return np.array([w[..., 0].T for w, _ in levels]) @ Basis(medium.d, modes).projection(alpha, weights)
 
 
-def prepared(case: Case, data: Data) -> tuple[View, Plan]:
+def prepared(case: Case, data: Data) -> tuple[TableView, Plan]:
     """The table as a view on one rank, and the plan of its first stage at full size."""
-    view = TableView(replace(case, absorption=None), data, "the table", ALONE)
+    view = TableView(model_for(replace(case, absorption=None), table=True), data, "the table", ALONE)
     return view, plan_for(view, case.grid, Reasons(case.solver))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..convexification.minimise import minimise
+from ..distribution.regridding import regridded
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.settings import Reasons
@@ -11,7 +12,6 @@ from ..fitting.settings import plan_for
 from ..measurement.data import Data
 from ..runtime.progress import Progress
 from ..runtime.timing import Clock
-from ..transport.exchange import regridded
 from .common import ALONE, functional_of, prepared, with_solver
 
 SIZES = np.logspace(-2, 1, 50)
@@ -48,6 +48,6 @@ def conventional_from(case: Case, data: Data, seed: int | None) -> tuple[Array, 
     if seed is not None:
         start = SIZES[seed] * IMAGE * abs(random_field((*start.shape, 1), np.random.default_rng(seed))[..., 0])
     views = [prepared(case, data)[0]]
-    fit = Fit(views, plan_for(case, views, Reasons(case.solver)), Progress(ALONE), {})
-    look = fit.run(start, case.grid)
-    return regridded(look.image, look.evidence.grid, case.grid, ALONE), fit.report["rounds"]
+    fit = Fit(views, plan_for(case, views, True, Reasons(case.solver)), Progress(ALONE), {})
+    final = fit.run(start, case.grid)
+    return regridded(final.image, final.terms.grid, case.grid, ALONE), fit.report["rounds"]

@@ -1,1 +1,1 @@
-"""The forward problem: radiance from the medium, plane by plane."""
+"""The forward problem: operators from an image to the readings of a view, and their preconditioners."""

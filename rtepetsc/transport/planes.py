@@ -1,13 +1,15 @@
 """An image on the Cartesian grid, seen on planes that fan out along x2, and back."""
 
 from collections.abc import Iterable, Iterator
+from math import prod
 
 import numpy as np
 
+from ..distribution.scatter import Scatter
+from ..distribution.slabs import Slabs, Window
 from ..experiment.geometry import Array, Grid
-from ..numerics.compiled import inline, kernel
-from ..numerics.lanes import LANES, aligned, in_lanes
-from ..numerics.slabs import Slabs, Window
+from ..numerics.compiled import kernel
+from ..numerics.lanes import aligned, in_batches, width_for
 
 f32 = np.float32
 
@@ -15,84 +17,109 @@ f32 = np.float32
 class Planes:
     """The image's means over sheets whose centres and thicknesses in x2, (layers, planes), depend on the layer alone.
 
-    Layers are counted along the y axis of a rig to which the object is turned by so many `quarters`. Planes come in
-    blocks (blocks, layers, cells across, LANES), with a margin of zeros round each. In 2-D there is one block, of one
-    plane, with no axis of lanes. Every method is collective.
+    Layers are counted along the y axis of a rig to which the object is turned by so many `quarters`. The planes of
+    each of the `batches` form one of the `blocks` (layers, cells across, lanes), with a margin of zeros round it.
+    In 2-D there is one plane. In 3-D a rank fetches only the lines of cells that its sheets touch. All is collective.
     """
 
     def __init__(self, grid: Grid, slabs: Slabs, quarters: int, centres: Array, widths: Array, margin: int = 0) -> None:
-        self.flat, self.quarters, self.count = grid.domain.dim == 2, quarters, centres.shape[1]
-        layers, across = (grid.cells[-1], grid.cells[0])[:: -1 if quarters % 2 else 1]
-        lanes = () if self.flat else (LANES,)
-        self.blocks = aligned((-(-self.count // LANES), layers + 2 * margin, across + 2 * margin, *lanes))
-        self._inner = self.blocks[:, margin : margin + layers, margin : margin + across]
-        if self.flat:
-            self.window = Window(slabs, 0, slabs.shape[0])
+        self._quarters, self._slabs, self.batches = quarters, slabs, in_batches(centres.shape[1])
+        self._shape = layers, across = (grid.cells[-1], grid.cells[0])[:: -1 if quarters % 2 else 1]
+        self._inner = slice(margin, margin + layers), slice(margin, margin + across), 0
+        lanes = [width_for(batch.stop - batch.start) for batch in self.batches]
+        self.blocks = [aligned((layers + 2 * margin, across + 2 * margin, width)) for width in lanes]
+        self._whole = Window(slabs, 0, slabs.shape[0]) if grid.domain.dim == 2 else None
+        if self._whole:
             return
-        ends = (centres + np.multiply.outer([-0.5, 0.5], widths) - grid.edges[1][0]) / grid.spacing[1]
-        self.window = Window(slabs, np.floor(ends.min(initial=grid.cells[1])), np.ceil(ends.max(initial=0)))
-        first = np.floor(ends[0])
-        cells = first[..., None] + np.arange(int(np.ceil((ends[1] - first).max(initial=1))))
-        overlap = np.minimum(ends[1][..., None], cells + 1) - np.maximum(ends[0][..., None], cells)
-        overlap *= (overlap > 0) & (cells >= self.window.start) & (cells < self.window.stop)
-        shares = np.ascontiguousarray(overlap / (ends[1] - ends[0])[..., None], dtype=f32)
-        self._sheets = first.astype(np.int64) - self.window.start, shares
+        cells, self._shares = sheets(grid, centres, widths)
+        lines = cells * layers + np.arange(layers)[:, None]
+        first, stop = slabs.part.start * layers, slabs.part.stop * layers
+        own = (lines >= first) & (lines < stop)
+        self._ghosts = np.unique(lines[(self._shares > 0) & ~own])
+        self._lines = np.where(own, lines - first, stop - first + np.searchsorted(self._ghosts, lines))
+        self._scatter = Scatter(slabs.bounds * layers, self._ghosts, slabs.comm)
+
+    def _turned(self, image: Array, sense: int) -> Array:
+        return np.require(np.rot90(image, sense * self._quarters, (-2, -1)), f32, "CW")
 
     def load(self, image: Array) -> None:
         """Sets `blocks` from each rank's slab of the image."""
-        window = np.ascontiguousarray(np.rot90(self.window.fetch(image), -self.quarters, (-2, -1)), dtype=f32)
-        self.blocks[...] = 0
-        if self.flat:
-            self._inner[0] = window
-        else:
-            _between(window, *self._sheets, self.blocks, False)
+        if self._whole:
+            self.blocks[0][...] = 0
+            self.blocks[0][self._inner] = self._turned(self._whole.fetch(image), -1)
+            return
+        own = self._turned(image, -1).reshape(-1, self._shape[1])
+        ghosts = self._scatter.fetch(own)
+        for batch, block in zip(self.batches, self.blocks, strict=True):
+            block[...] = 0
+            _between(own, ghosts, self._lines[batch], self._shares[batch], block, False)
 
     def unload(self) -> Array:
         """The transpose of `load`."""
-        if self.flat:
-            window = self._inner[0]
-        else:
-            window = np.zeros((self.window.stop - self.window.start, *self._inner.shape[1:3]), dtype=f32)
-            _between(window, *self._sheets, self.blocks, True)
-        return self.window.add(np.rot90(window, self.quarters, (-2, -1)))
+        if self._whole:
+            return self._whole.add(self._turned(self.blocks[0][self._inner], 1))
+        layers, across = self._shape
+        own, ghosts = (np.zeros((count, across), f32) for count in (self._slabs.local[0] * layers, len(self._ghosts)))
+        for batch, block in zip(self.batches, self.blocks, strict=True):
+            _between(own, ghosts, self._lines[batch], self._shares[batch], block, True)
+        return self._turned(self._scatter.add(ghosts, own).reshape(-1, layers, across), 1)
 
     def in_blocks(self, values: Array) -> Iterator[Array]:
-        """An array (planes, ...) block by block, as (the rest flattened[, LANES])."""
-        for start in range(0, self.count, LANES):
-            part = values[start : start + LANES]
-            yield part.astype(f32).ravel() if self.flat else in_lanes(part.reshape(len(part), -1))
+        """An array (planes, ...) block by block, as (the rest flattened, lanes)."""
+        values = np.require(values, f32, "CW").reshape(len(values), prod(values.shape[1:]))
+        for batch, block in zip(self.batches, self.blocks, strict=True):
+            lanes = aligned((values.shape[1], block.shape[-1]))
+            _transpose(values[batch], lanes, False)
+            yield lanes
 
     def by_plane(self, blocks: Iterable[Array], shape: tuple[int, ...]) -> Array:
         """The inverse of `in_blocks`."""
-        values = np.empty((self.count, int(np.prod(shape[1:]))), dtype=f32)
-        for start, block in zip(range(0, self.count, LANES), blocks, strict=True):
-            values[start : start + LANES] = block if self.flat else block[:, : self.count - start].T
+        values = np.empty((shape[0], prod(shape[1:])), dtype=f32)
+        for batch, lanes in zip(self.batches, blocks, strict=True):
+            _transpose(values[batch], lanes, True)
         return values.reshape(shape)
 
 
+def sheets(grid: Grid, centres: Array, widths: Array) -> tuple[Array, Array]:
+    """The cells along x2 that each sheet may overlap in each layer, and their shares in it: (planes, layers, taps)."""
+    low, high = ((centres.T + half * widths.T - grid.edges[1][0])[..., None] / grid.spacing[1] for half in (-0.5, 0.5))
+    taps = int(np.ceil((high - np.floor(low)).max(initial=1)))
+    cells = np.floor(low).astype(np.int64, order="C") + np.arange(taps)
+    overlap = np.minimum(high, cells + 1) - np.maximum(low, cells)
+    overlap *= (overlap > 0) & (cells >= 0) & (cells < grid.cells[1])
+    return cells, np.ascontiguousarray(overlap / (high - low), dtype=f32)
+
+
 @kernel
-def _between(window: Array, firsts: Array, shares: Array, blocks: Array, back: bool) -> None:
-    """Sets the blocks from the window or, with `back`, adds to it. A sheet has `shares` of cells from its first on."""
-    (_, layers, n), (_, planes, taps), flat = window.shape, shares.shape, blocks.reshape(-1)
-    margin, line = (blocks.shape[1] - layers) // 2, np.empty(n, dtype=f32)
-    for block in range(len(blocks)):
-        for layer in range(layers):
-            row = ((block * blocks.shape[1] + margin + layer) * blocks.shape[2] + margin) * LANES
-            for plane in range(block * LANES, min((block + 1) * LANES, planes)):
-                lane = flat[row + plane % LANES :]
-                for i in range(n):
-                    line[i] = lane[LANES * i] if back else f32(0)
-                for tap in range(taps):
-                    share, cell = shares[layer, plane, tap], firsts[layer, plane] + tap
-                    if share and back:
-                        _add(window[cell, layer], share, line)
-                    elif share:
-                        _add(line, share, window[cell, layer])
-                for i in range(0 if back else n):
-                    lane[LANES * i] = line[i]
+def _between(own: Array, ghosts: Array, lines: Array, shares: Array, block: Array, back: bool) -> None:
+    """Sets a block from lines of cells or, with `back`, adds to those. The ghosts' numbers follow the own lines'."""
+    (planes, layers, taps), across = shares.shape, own.shape[1]
+    margin, sheet = (len(block) - layers) // 2, np.empty((planes, across), dtype=f32)
+    for layer in range(layers):
+        row = block[margin + layer, margin : margin + across]
+        if back:
+            _transpose(sheet, row, True)
+        else:
+            sheet[:] = 0
+        for plane, tap in np.ndindex(planes, taps):
+            share, number = shares[plane, layer, tap], lines[plane, layer, tap]
+            if share:
+                line = own[number] if number < len(own) else ghosts[number - len(own)]
+                for i in range(across):
+                    if back:
+                        line[i] += share * sheet[plane, i]
+                    else:
+                        sheet[plane, i] += share * line[i]
+        if not back:
+            _transpose(sheet, row, False)
 
 
-@inline
-def _add(target: Array, share: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += share * source[i]
+@kernel
+def _transpose(rows: Array, lanes: Array, back: bool) -> None:
+    """Copies each row into its lane or, with `back`, out of it."""
+    for i in range(len(lanes)):
+        for row in range(len(rows)):
+            if back:
+                rows[row, i] = lanes[i, row]
+            else:
+                lanes[i, row] = rows[row, i]

@@ -1,1 +1,1 @@
-"""A view is one line of sources with its readings, in the forms that the two stages need."""
+"""A view is one rig with its readings, in the forms that the two stages need."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from ..distribution.slabs import Slabs
 from ..errors import require
 from ..experiment.case import Case
 from ..experiment.fan import Fan
@@ -16,8 +17,9 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.rays import Rays
 from ..measurement.readings import Readings
 from ..runtime.parallel import agreed, share
-from ..transport.rim import Rim
-from .view import Noisiness, Term, View, as_rays
+from ..transport.paper.rim import Rim
+from .model import Model
+from .view import LineView, Noisiness, as_rays
 
 EXACT = 1e-6
 """No reading is taken to be more exact than this, in ln u."""
@@ -29,7 +31,6 @@ def turned(case: Case, turn: float) -> tuple[Pose, Case]:
     """The pose of the paper's rig, and the case as that rig sees it, after the object is turned by so many degrees."""
     pose, domain = Pose.turned(case.domain, turn), case.domain
     require(pose.quarters is not None, f"a boundary table turns by quarters, not by {turn:g} degrees; a scan can")
-    require(case.scattering.model == "paper", 'scattering.model = "physical" needs a scan, not a boundary table')
     prism = pose.prism(domain)
     require(prism.y[0] > 0 or domain.y[0] <= 0, f"turned by {turn:g} degrees, the prism reaches the line of sources")
     absorption = None if case.absorption is None else pose.field(case.absorption, domain)
@@ -41,19 +42,18 @@ def turned(case: Case, turn: float) -> tuple[Pose, Case]:
     return pose, replace(case, cells=cells, domain=prism, scattering=scattering, absorption=absorption)
 
 
-class TableView(View):
+class TableView(LineView):
     """In 2-D the fit sees the readings themselves. In 3-D they are interpolated to the rims of the planes."""
 
-    swept = True
-
-    def __init__(self, case: Case, data: Data, name: str, comm: MPI.Comm) -> None:
-        self.case, self.name, self.comm = case, name, comm
+    def __init__(self, model: Model, data: Data, name: str, comm: MPI.Comm) -> None:
+        self.model, self.case, self.name, self.comm = model, model.case, name, comm
         with agreed(comm):
-            self.pose, rig = turned(case, data.turn)
+            self.pose, rig = turned(self.case, data.turn)
             self.medium = Medium(rig.domain, rig.sources, rig.scattering)
         self.readings = readings = Readings(rig, data, comm)
         self.sources, self.report = readings.sources, readings.report | {"turn": data.turn}
-        self.places = self.pose.to_object(self.sources[:, None] * np.eye(case.domain.dim)[0])
+        self.places = self.pose.to_object(self.sources[:, None] * np.eye(rig.domain.dim)[0])
+        self.scattering_depth = self.medium.rate * rig.domain.depth
         self.relative = readings.relative
         self.noise = Noisiness(readings.white, readings.gain, readings.power)
         self._open = 0.0 if self.relative else np.log(self.medium.inflow)
@@ -83,20 +83,18 @@ class TableView(View):
         }
         return Fingerprint(survey.lit, survey.digests | digests, 1e-11)
 
-    def _rim(self, fan: Fan) -> Rim:
-        return Rim.at(fan.grid.domain, self.readings.points) if self.case.domain.dim == 2 else super()._rim(fan)
+    def rim(self, fan: Fan) -> Rim:
+        return Rim.at(fan.grid.domain, self.readings.points) if self.case.domain.dim == 2 else super().rim(fan)
 
-    def term(self, grid: Grid, factor: float = 1.0) -> Term:
-        fan, slabs, rim = self._fan(grid)
+    def on_rim(self, fan: Fan, slabs: Slabs, coarse: bool) -> Rays:
+        """Interpolation adds no evidence, but a coarse grid stands for all the readings."""
         if fan.grid.cells not in self._rays:
-            points, exists = rim.points(fan)
-            density = len(self.readings.points) / exists.sum()
-            points, exists = points[slabs.box[0]].reshape(-1, grid.domain.dim), exists[slabs.box[0]].reshape(-1, 1)
-            value, weight, starved = self._at(points, exact=grid.domain.dim == 2)
-            # Interpolation adds no evidence. A grid coarser than the case's stands for all the readings.
-            weight *= exists * (density if np.less(grid.cells, self.case.cells).any() else min(density, 1))
+            rim, dim = self.rim(fan), fan.grid.domain.dim
+            density = len(self.readings.points) / rim.exists(fan).sum()
+            points, exists = rim.points(fan[slabs.box[0]])
+            value, weight, starved = self._at(points.reshape(-1, dim), exact=dim == 2)
+            weight *= exists.reshape(-1, 1) * (density if coarse else min(density, 1))
             value, weight, starved = (as_rays(part, slabs) for part in (value * (weight > 0), weight, starved))
-            self._rays[fan.grid.cells] = Rays(
-                slabs, value, weight, starved, self.noise.gain, self.noise.power, self.relative
-            )
-        return Term(self._rays[fan.grid.cells], self._paper(grid, factor))
+            _, gain, power = self.noise
+            self._rays[fan.grid.cells] = Rays(slabs, value, weight, starved, gain, power, self.relative)
+        return self._rays[fan.grid.cells]

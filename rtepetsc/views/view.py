@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..distribution.slabs import Slabs
 from ..experiment.case import Case
 from ..experiment.fan import Fan
 from ..experiment.geometry import Array, Domain, Grid, lattice
@@ -13,17 +14,8 @@ from ..experiment.medium import Medium
 from ..experiment.pose import Pose
 from ..measurement.fingerprint import Fingerprint
 from ..measurement.rays import Rays
-from ..numerics.slabs import Slabs
-from ..transport.model import Model
-from ..transport.paper import Paper
-from ..transport.rim import Rim
-
-
-class Term(NamedTuple):
-    """A view's part in the fit: its rays, and the model that predicts them."""
-
-    rays: Rays
-    model: Model
+from ..transport.paper.rim import Rim
+from .model import Model, Term
 
 
 class Noisiness(NamedTuple):
@@ -35,24 +27,41 @@ class Noisiness(NamedTuple):
 
 
 class View(ABC):
-    """`medium` is the experiment as convexification sees it, in the coordinates of the rig, whose place is `pose`.
+    """All that the fit needs. Every method is collective.
 
-    There the sources lie at `sources` on the x1 axis. `places` are those of the shots, in the object's coordinates.
-    If `relative`, values are taken against the medium without absorber, and otherwise against the open beam.
-    `swept` says that the fit uses the paper's model. Every method is collective.
+    `places` are those of the shots' sources, and `sources` has a number that names each shot.
     """
 
     name: str
     case: Case
     comm: MPI.Comm
-    pose: Pose
-    medium: Medium
-    sources: Array
+    model: Model
     places: Array
-    relative: bool
-    swept: bool
+    sources: Array
     noise: Noisiness
     report: dict[str, Any]
+    scattering_depth = 0.0
+    """That of the medium which convexification sees, across the prism."""
+
+    def term(self, grid: Grid, factor: float = 1.0) -> Term:
+        return self.model.term(self, grid, factor)
+
+    @abstractmethod
+    def fingerprint(self) -> Fingerprint:
+        """For a checkpoint. It is the same on any number of ranks."""
+
+
+class LineView(View):
+    """A view from a line of sources, as convexification and the paper's model need.
+
+    `medium` is the experiment in the coordinates of the rig, whose place is `pose`. There the sources lie at `sources`
+    on the x1 axis. If `relative`, values are taken against the medium without absorber, and otherwise against the open
+    beam.
+    """
+
+    pose: Pose
+    medium: Medium
+    relative: bool
 
     @abstractmethod
     def boundary(self, points: Array, grid: Grid) -> tuple[Array, Array]:
@@ -69,33 +78,16 @@ class View(ABC):
     def top(self, grid: Grid) -> tuple[Array, Array]:
         """As `boundary`, at a sample of the top that is the same on every rank."""
 
-    @abstractmethod
-    def term(self, grid: Grid, factor: float = 1.0) -> Term:
-        """The rays, and their model for images on a grid of the object, with mu_s times a factor."""
+    def rim(self, fan: Fan) -> Rim:
+        """Where the planes of a fan are read."""
+        return Rim.of_nodes(*fan.cells)
 
     @abstractmethod
-    def fingerprint(self) -> Fingerprint:
-        """For a checkpoint. It is the same on any number of ranks."""
+    def on_rim(self, fan: Fan, slabs: Slabs, coarse: bool) -> Rays:
+        """The rays there, as (planes, sources, detectors), for a grid that is `coarse`r than the case's or not."""
 
     def seen(self, grid: Grid) -> Grid:
         return like_grid(self.medium.domain, self.pose.axes, grid)
-
-    def _fan(self, grid: Grid) -> tuple[Fan, Slabs, Rim]:
-        """The planes on whose rims the paper's model is read: those of the case's grid, or of a coarser one."""
-        cells = np.minimum(grid.cells, self.case.cells).tolist()
-        fan = Fan.through(self.seen(Grid(grid.domain, tuple(cells))))
-        rim = self._rim(fan)
-        shape = len(fan.tilts), len(self.sources), len(rim.up)
-        flat = grid.domain.dim == 2
-        return fan, Slabs(shape, self.comm, int(flat), None if flat else fan.split(self.comm.size)), rim
-
-    def _rim(self, fan: Fan) -> Rim:
-        return Rim.of_nodes(*fan.cells)
-
-    def _paper(self, grid: Grid, factor: float) -> Paper:
-        (fan, slabs, rim), quarters = self._fan(grid), self.pose.quarters
-        assert quarters is not None
-        return Paper(grid, quarters, self.medium.scaled(factor), fan, rim, self.sources, slabs)
 
 
 def like_grid(prism: Domain, axes: Array, grid: Grid) -> Grid:

@@ -16,6 +16,7 @@ from .matching import with_reference
 from .scan_files import assembled
 from .stacks import LazyStack, StoredTable
 from .targets import ARRAYS, TEXTS, write
+from .tiff_files import Layouts
 
 Name = str | PathLike[str]
 
@@ -28,22 +29,23 @@ def load_data(
     `reference` names a second measurement, of the medium without absorber. For a scan, `flat` and `dark` name the
     counts with nothing in the beam and with the source off: a file, a folder of TIFFs, or a pattern such as "ff*.tif".
     """
-    return _opened(Path(path), {"reference": reference, "flat": flat, "dark": dark}, lazily=False)
+    return _opened(Path(path), {"reference": reference, "flat": flat, "dark": dark}, {}, lazily=False)
 
 
-def open_data(path: Path, **companions: Name | None) -> Data | Scan:
+def open_data(path: Path, layouts: Layouts | None = None, **companions: Name | None) -> Data | Scan:
     """As `load_data`, but the readings of a 3-D table stay in their files too, unless these are text."""
-    return _opened(path, companions, lazily=True)
+    return _opened(path, companions, {} if layouts is None else layouts, lazily=True)
 
 
-def _opened(path: Path, names: dict[str, Name | None], lazily: bool) -> Data | Scan:
+def _opened(path: Path, names: dict[str, Name | None], layouts: Layouts, lazily: bool) -> Data | Scan:
     reference = names.get("reference")
     others = {key: Path(name) for key, name in names.items() if name is not None}
     images = _is_tiff(path)
     named = {key: _tiffs(other) for key, other in others.items()} if images else {}
-    found = tiff_files.read_tiffs(path, named) if images else _read(path, lazily)
+    found = tiff_files.read_tiffs(path, named, layouts) if images else _read(path, lazily)
     if not isinstance(found, Data):
-        return assembled(path, found, {key: (other, _counts(other, key)) for key, other in others.items()}, images)
+        extras = {key: (other, _counts(other, key, layouts)) for key, other in others.items()}
+        return assembled(path, found, extras, images)
     require(others.keys() <= {"reference"}, f"{path} is a boundary table, and only a scan takes a flat or a dark")
     if reference is None:
         return found
@@ -105,12 +107,12 @@ def _tiffs(path: Path) -> list[Path]:
     return files
 
 
-def _counts(path: Path, key: str) -> Contents:
+def _counts(path: Path, key: str, layouts: Layouts) -> Contents:
     """The contents of a file that is named as a flat, a dark or a reference. Its counts are its frames."""
     if key == "reference" and os.path.isdir(path):
-        return tiff_files.read_tiffs(path, {})
+        return tiff_files.read_tiffs(path, {}, layouts)
     if files := _tiffs(path):
-        return {"frames": tiff_files.tiff_stack(files)}
+        return {"frames": tiff_files.tiff_stack(files, layouts)}
     require(not os.path.isdir(path), f"{path}: the folder has no TIFF files")
     if path.suffix.lower() == ".npy":
         with opened(path):

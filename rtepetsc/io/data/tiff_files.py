@@ -19,8 +19,11 @@ from .stacks import LazyStack, Reader, blocks, guarded
 from .tiff_names import FOLDERS, beside, check_series, in_folder
 from .vectors_file import VECTORS, find_vectors, write_vectors
 
+Layouts = dict[Path, tuple[tuple[int, int, int], Any]]
+"""The shape (pages, rows, columns) and the type of each file that has been looked into."""
 
-def read_tiffs(path: Path, named: dict[str, list[Path]]) -> Contents:
+
+def read_tiffs(path: Path, named: dict[str, list[Path]], layouts: Layouts) -> Contents:
     """A folder, or a file with the flats and darks beside it. The files in `named` have their roles already."""
     with about(path):
         roles = in_folder(path, named) if path.is_dir() else beside(path, named)
@@ -28,17 +31,20 @@ def read_tiffs(path: Path, named: dict[str, list[Path]]) -> Contents:
     with about(path):
         for key in {"frames", "sinogram"} & roles.keys():
             check_series(roles[key], [file for files in roles.values() for file in files], gaps=vectors is not None)
-    found: Contents = {key: tiff_stack(files) for key, files in roles.items() if key not in named}
+    found: Contents = {key: tiff_stack(files, layouts) for key, files in roles.items() if key not in named}
     return found if vectors is None else found | {"vectors": vectors}
 
 
-def tiff_stack(files: list[Path]) -> LazyStack:
+def tiff_stack(files: list[Path], layouts: Layouts) -> LazyStack:
     """The pages of the files, one after another."""
     readers: list[Reader] = []
     shapes, types = [], []
     for path in files:
-        with opened(path), _tiff(path) as tiff:
-            shape, dtype = _layout(tiff)
+        with opened(path):
+            if path not in layouts:
+                with _tiff(path) as tiff:
+                    layouts[path] = _layout(tiff)
+            shape, dtype = layouts[path]
             shapes.append(shape)
             types.append(dtype)
             sizes = [f"{columns} x {rows}" for _, rows, columns in (shape, shapes[0])]

@@ -9,12 +9,11 @@ import numpy as np
 
 from ...experiment.geometry import Array, Domain
 from ...experiment.panel import Panel
-from ...numerics.slabs import Slabs
 from .sampling import Basis
 
 WAVES = 96
 """The most cosines along an axis of the panel."""
-FAINT = 0.02
+LEAST_AMPLITUDE = 0.02
 """Waves that keep less than this part of their amplitude are left out."""
 
 
@@ -25,9 +24,9 @@ def _cosines(pixels: int, count: int) -> Array:
 
 
 class Blur:
-    """The peak's blur of readings, which is its own transpose. It is that of a shadow cast from the prism's centre."""
+    """The peak's blur of some shots' frames, which is its own transpose, as for a shadow from the prism's centre."""
 
-    def __init__(self, domain: Domain, panel: Panel, slabs: Slabs, mu_s: float, g: float, peak: float) -> None:
+    def __init__(self, domain: Domain, panel: Panel, shots: Array, mu_s: float, g: float, peak: float) -> None:
         near = np.linalg.norm(domain.centre - panel.sources, axis=1)
         rays = (domain.centre - panel.sources) / near[:, None]
         chord = 1 / (abs(rays) / domain.sides).max(axis=1)
@@ -43,10 +42,9 @@ class Blur:
         pitch = np.linalg.norm(panel.steps, axis=2)
         up = (np.pi * np.arange(min(panel.rows, WAVES)) / (panel.rows * pitch[:, -1:]))[:, :, None]
         across = (np.pi * np.arange(min(panel.columns, WAVES)) / (panel.columns * pitch[:, :1]))[:, None, :]
-        rows, columns = (int((kept(k).max(axis=0) > FAINT).sum()) for k in (up, across))
-        self._kept = kept(np.hypot(up[:, :rows], across[..., :columns]))
-        self._basis = Basis(slabs, _cosines(panel.rows, rows), _cosines(panel.columns, columns))
+        rows, columns = (int((kept(k).max(axis=0) > LEAST_AMPLITUDE).sum()) for k in (up, across))
+        self._kept = kept(np.hypot(up[:, :rows], across[..., :columns]))[shots]
+        self._basis = Basis(_cosines(panel.rows, rows), _cosines(panel.columns, columns))
 
     def __call__(self, readings: Array) -> Array:
-        """Collective."""
         return self._basis(self._kept * self._basis.transposed(readings))

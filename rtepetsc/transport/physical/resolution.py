@@ -8,7 +8,7 @@ from ...errors import require
 from ...experiment.fields import cell_means
 from ...experiment.geometry import Domain, Grid
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import LANES
+from ...numerics.lanes import LANES, width_for
 
 DEPTH = 6.0
 """The largest scattering depth, across the prism's shortest side, at which the model has been checked."""
@@ -83,22 +83,20 @@ def resolve(effort: Effort, scattering: Scattering, domain: Domain, fineness: fl
     return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2)
 
 
-def peak_bytes(scattering: Scattering, domain: Domain, shots: int, places: int) -> float:
-    """For a rank with so many shots and places of the panel: the prediction's fields, two linearisations, readouts."""
+def peak_bytes(scattering: Scattering, domain: Domain, shots: int, places: int) -> tuple[float, float]:
+    """For a rank with so many shots and places of the panel: two linearisations and the readouts, and a prediction."""
 
     def field(at: Resolution) -> float:
-        return 4.0 * LANES * np.prod(at.grid.cells) * 2 * at.moments ** (domain.dim - 1)
+        return float(4 * width_for(shots) * np.prod(at.grid.cells) * 2 * at.moments ** (domain.dim - 1))
 
     fine, coarse = (resolve(efforts[domain.dim], scattering, domain) for efforts in (PREDICTION, DERIVATIVE))
-    paths = 8 * shots * np.prod(coarse.grid.cells) * sum(coarse.grid.cells)
+    paths = float(8 * shots * np.prod(coarse.grid.cells) * sum(coarse.grid.cells))
     readouts = (domain.dim == 3) * (min(places * READOUT[0], 8 * KEPT + READOUT[0]) + (2 * places + 12) * READOUT[1])
-    return float(3.5 * field(fine) + readouts + 2 * (2 * field(coarse) * -(-shots // LANES) + paths))
+    return readouts + 2 * (2 * field(coarse) * -(-shots // LANES) + paths), 3.5 * field(fine)
 
 
 def limits(scattering: Scattering, domain: Domain) -> list[str]:
     """A warning for each way in which the case is past what the physical model can do."""
-    if scattering.model != "physical":
-        return []
     warnings, effort = [], PREDICTION[domain.dim]
     depth = typical_mu_s(scattering, domain) * domain.sides.min()
     if depth > DEPTH:

@@ -1,23 +1,15 @@
-"""Linear maps between the ranks' parts of images and readings, and small arrays that every rank holds whole."""
+"""Linear maps between images and the scattered light's coarse cells, and between frames and its few nodes."""
 
 import numpy as np
 from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
+from ...distribution.slabs import field_box
 from ...experiment.geometry import Array, Grid, lattice
 from ...experiment.panel import Panel
-from ...numerics.slabs import Slabs
-from ..model import image_slabs
 
 NODES = 48
 """The most nodes along an axis of a panel in 3-D, and a quarter of the most in 2-D."""
-
-
-def summed(comm: MPI.Comm, values: Array) -> Array:
-    """The sum over the ranks, in double precision."""
-    values = np.array(values, float, order="C")
-    comm.Allreduce(MPI.IN_PLACE, values)
-    return values
 
 
 def _along_each_axis(matrices: list[Array], values: Array) -> Array:
@@ -34,39 +26,38 @@ class Coarsening:
 
     def __init__(self, fine: Grid, coarse: Grid, comm: MPI.Comm, smooth: bool) -> None:
         self._comm, self._matrices = comm, []
-        *others, first = image_slabs(fine, comm).box
-        for n, m, part in zip(fine.cells, coarse.cells, (first, *others), strict=True):
+        for n, m, part in zip(fine.cells, coarse.cells, field_box(fine, comm), strict=True):
             x = (np.arange(n * m) + 0.5) / n - 0.5  # points that divide the cells of both grids, in coarse cells
             distance = abs(x.clip(0, m - 1) - np.arange(m)[:, None])
             weights = (1 - distance).clip(0) if smooth else distance < 0.5
             self._matrices.append((weights.reshape(m, n, m).sum(axis=2) / n)[:, part].astype(np.float32))
 
+    def _summed(self, values: Array) -> Array:
+        values = np.array(values, float, order="C")
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
     def __call__(self, image: Array) -> Array:
-        return summed(self._comm, _along_each_axis(self._matrices, np.moveaxis(image, -1, 0)))
+        return self._summed(_along_each_axis(self._matrices, np.moveaxis(image, -1, 0)))
 
     def transposed(self, values: Array) -> Array:
-        values = values.reshape([len(matrix) for matrix in self._matrices]).astype(np.float32)
+        """Of the sum of all ranks' values."""
+        values = self._summed(values).reshape([len(matrix) for matrix in self._matrices]).astype(np.float32)
         return np.moveaxis(_along_each_axis([matrix.T for matrix in self._matrices], values), 0, -1)
 
 
 class Basis:
     """Readings as sums of products of functions of the row and of the column, with coefficients (shots, i, j)."""
 
-    def __init__(self, slabs: Slabs, rows: Array, columns: Array) -> None:
-        self._slabs = slabs
-        self._rows, self._columns = rows[slabs.box[0]].astype(np.float32), columns.astype(np.float32)
-        self.shape = slabs.shape[1], rows.shape[1], columns.shape[1]
+    def __init__(self, rows: Array, columns: Array) -> None:
+        self._rows, self._columns = rows.astype(np.float32), columns.astype(np.float32)
+        self.shape = rows.shape[1], columns.shape[1]
 
     def __call__(self, coefficients: Array) -> Array:
-        own = coefficients[self._slabs.box[1]].astype(np.float32)
-        return np.tensordot(np.tensordot(self._rows, own, (1, 1)), self._columns, (2, 1))
+        return np.tensordot(np.tensordot(self._rows, coefficients.astype(np.float32), (1, 1)), self._columns, (2, 1))
 
     def transposed(self, readings: Array) -> Array:
-        """Collective."""
-        whole = np.zeros(self.shape)
-        own = np.tensordot(self._rows, np.tensordot(readings, self._columns, 1), (0, 0))
-        whole[self._slabs.box[1]] = own.swapaxes(0, 1)
-        return summed(self._slabs.comm, whole)
+        return np.tensordot(self._rows, np.tensordot(readings, self._columns, 1), (0, 0)).swapaxes(0, 1)
 
 
 def _splines(pixels: int, count: int) -> tuple[Array, Array]:
@@ -79,7 +70,7 @@ def _splines(pixels: int, count: int) -> tuple[Array, Array]:
     return nodes, integral(centres + 0.5) - integral(centres - 0.5)
 
 
-def panel_nodes(panel: Panel, slabs: Slabs, grid: Grid, step: float) -> tuple[Array, Basis]:
+def panel_nodes(panel: Panel, grid: Grid, step: float) -> tuple[Array, Basis]:
     """Points (shots, nodes, dim) of the panel that resolve the light from this grid, and the splines through them.
 
     Over the gap to the panel, the `step` between two directions blurs the light further.
@@ -91,4 +82,4 @@ def panel_nodes(panel: Panel, slabs: Slabs, grid: Grid, step: float) -> tuple[Ar
     counts = np.clip(sides / (grid.spacing.max() + step * gap) + 2, 6, NODES * (4 if panel.dim == 2 else 1)).astype(int)
     (across, columns), (up, rows) = _splines(panel.columns, counts[0]), _splines(panel.rows, counts[-1])
     offsets = lattice([up, across]).reshape(-1, 2)[:, ::-1][:, : panel.dim - 1]
-    return panel.centres[:, None] + offsets @ panel.steps, Basis(slabs, rows, columns)
+    return panel.centres[:, None] + offsets @ panel.steps, Basis(rows, columns)

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...distribution.slabs import Recut, Slabs
 from ...experiment.fields import cell_means
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import LANES, aligned, in_lanes
-from ...numerics.slabs import Slabs
+from ...numerics.lanes import in_batches, in_lanes, packed, unpacked, width_for, zeros
 from . import sweeps
 from .beams import open_beam
 from .halo import Blur
 from .readout import Readout, readout
 from .resolution import KEPT, Resolution, typical_mu_s
-from .sampling import Coarsening, panel_nodes, summed
+from .sampling import Coarsening, panel_nodes
 from .solver import Linearisation, Solver
 
 HALO = 1e-3
@@ -25,7 +25,7 @@ HALO = 1e-3
 class Scattered:
     """Light is in units of the open beam. `depths` are the readings' scattering depths. Methods are collective.
 
-    Only one that is `linear` can be differentiated.
+    Only one that is `linear` can be differentiated. A product takes one reduction, of the coarse cells.
     """
 
     def __init__(
@@ -38,20 +38,24 @@ class Scattered:
         at: Resolution,
         linear: bool,
     ) -> None:
-        self._panel, self._comm, self._linear = panel, slabs.comm, linear
-        self._solver = Solver(at, cell_means(scattering.mu_s, at.grid, at.grid.whole).clip(0), scattering.g)
+        self._recut, self._linear = Recut(slabs), linear
+        own = self._recut.shots
+        self._panel, self._width = panel[own], width_for(len(own))
+        self._solver = Solver(
+            at, cell_means(scattering.mu_s, at.grid, at.grid.whole).clip(0), scattering.g, self._width
+        )
         self._coarsen = Coarsening(grid, at.grid, slabs.comm, smooth=linear)
-        self._points, self._splines = panel_nodes(panel, slabs, at.grid, np.pi / at.last_moments)
-        self._open = np.array([open_beam(panel, shot, points) for shot, points in enumerate(self._points)])
-        own = np.arange(len(panel.vectors))[Slabs(panel.shape, slabs.comm, axis=1).part]
-        self._batches = [own[start : start + LANES] for start in range(0, len(own), LANES)]
+        points, self._splines = panel_nodes(panel, at.grid, np.pi / at.last_moments)
+        self._points = points[own]
+        self._open = np.reshape([open_beam(panel, shot, points[shot]) for shot in own], self._points.shape[:2])
+        self._batches = [np.arange(len(own))[batch] for batch in in_batches(len(own))]
         self._readouts: dict[bytes, Readout] = {}
         self._states: list[Linearisation] = []
 
         typical, peak = typical_mu_s(scattering, grid.domain), self._solver.leaving.peak
         self._blur, self._halo = None, np.expm1(peak * depths)
         if peak * typical * grid.domain.sides.max() > HALO:
-            self._blur = Blur(grid.domain, panel, slabs, typical, scattering.g, peak)
+            self._blur = Blur(grid.domain, panel, own, typical, scattering.g, peak)
 
     def _poses(self, shots: Array) -> Iterator[tuple[Array, Readout]]:
         """For each position of the panel in these shots, its lanes and its readout."""
@@ -67,13 +71,15 @@ class Scattered:
 
     def _on_panel(self, leaving: Iterator[Array], direct: Array) -> Array:
         """The light on the pixels, from that which leaves the prism in each batch and the direct light."""
-        nodes, found = np.zeros(self._open.shape), aligned((self._open.shape[1], LANES))
+        nodes, found = np.zeros(self._open.shape), zeros(self._open.shape[1], self._width)
         for shots, outside in zip(self._batches, leaving, strict=True):
             for lanes, matrix in self._poses(shots):
                 sweeps.gather(*matrix.rows, outside, found)
-                nodes[shots[lanes]] = found.T[lanes]
-        light = self._splines((summed(self._comm, nodes) / self._open).reshape(self._splines.shape))
-        return light + self._blur(self._halo * direct) if self._blur else light
+                nodes[shots[lanes]] = unpacked(found).T[lanes]
+        light = self._splines((nodes / self._open).reshape(-1, *self._splines.shape))
+        if self._blur:
+            light += self._blur(self._recut.by_shot(self._halo * direct))
+        return self._recut.by_row(light)
 
     def light(self, image: Array, direct: Array) -> Array:
         """The scattered light, given mu_a and the direct light. It also sets the point of the derivative."""
@@ -93,13 +99,14 @@ class Scattered:
 
     def adjoint(self, weights: Array) -> tuple[Array, Array | float]:
         """The transpose of `tangent`."""
+        weights = self._recut.by_shot(weights)
         nodes = self._splines.transposed(weights).reshape(self._open.shape) / self._open
         coarse = np.zeros(np.prod(self._solver.grid.cells))
         for shots, state in zip(self._batches, self._states, strict=True):
             outside = self._solver.outside()
             for lanes, matrix in self._poses(shots):
                 chosen = np.isin(range(len(shots)), lanes)[:, None]
-                sweeps.spread(*matrix.rows, in_lanes(nodes[shots] * chosen), outside)
+                sweeps.spread(*matrix.rows, packed(in_lanes(nodes[shots] * chosen, self._width)), outside)
             coarse += self._solver.adjoint(state, outside)
-        image = self._coarsen.transposed(summed(self._comm, coarse))
-        return image, self._halo * self._blur(weights) if self._blur else 0.0
+        halo = self._halo * self._recut.by_row(self._blur(weights)) if self._blur else 0.0
+        return self._coarsen.transposed(coarse), halo

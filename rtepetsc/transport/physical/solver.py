@@ -1,4 +1,4 @@
-"""The scattered light in the prism, by discrete ordinates, for up to LANES sources at a time.
+"""The scattered light in the prism, by discrete ordinates, for several sources at a time.
 
     w . grad u + (mu_a + mu_s) u = mu_s int law(w . w') (u + beam)(w') dw',    with no u entering the prism.
 
@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ...experiment.geometry import Array, Grid
-from ...numerics.lanes import LANES, aligned, in_lanes
+from ...numerics.lanes import in_lanes, packed, unpacked, zeros
 from . import sweeps
 from .beams import beam, padded
 from .ordinates import Ordinates
@@ -45,16 +45,16 @@ def _tiled(blocks: Array) -> Array:
 class _Flight:
     """Straight flight through a grid, along some directions (n, 3) and their mirror images."""
 
-    def __init__(self, grid: Grid, directions: Array) -> None:
+    def __init__(self, grid: Grid, directions: Array, width: int) -> None:
         self.n, self._octants, self._shape = len(directions), 2**grid.domain.dim, padded(grid)[0]
         self._rates = np.ascontiguousarray(2 * (directions[:, : grid.domain.dim] / grid.spacing).T, np.float32)
-        self._faces = aligned((face_count(grid) * self.n, LANES))
+        self._width, self._faces = width, zeros(face_count(grid) * self.n, width)
 
     def field(self) -> Array:
-        return aligned((self._octants * self._shape.prod() * self.n, LANES))
+        return zeros(self._octants * self._shape.prod() * self.n, self._width)
 
     def outside(self) -> Array:
-        return aligned((self._octants * len(self._faces), LANES))
+        return zeros(self._octants * len(self._faces), self._width)
 
     def inverse(self, sigma: Array) -> Array:
         return (1 / (sigma[:, None] + self._rates.sum(axis=0))).astype(np.float32).ravel()
@@ -77,29 +77,30 @@ def _weight(energies: list[Array], left: Array, tail: float) -> tuple[Array, Arr
 
 
 class Solver:
-    """`mu_s` has a value for each cell. The light leaves along the directions of `leaving`."""
+    """`mu_s` has a value for each cell. The light leaves along the directions of `leaving`, in so many lanes."""
 
-    def __init__(self, at: Resolution, mu_s: Array, g: float) -> None:
+    def __init__(self, at: Resolution, mu_s: Array, g: float, width: int) -> None:
         dim, self.grid, self._tail, self._mu_s = at.grid.domain.dim, at.grid, at.tail, mu_s.ravel()
         self._inner = self.leaving = inner = Ordinates(dim, at.moments, g)
         if at.last_moments > at.moments:
             self.leaving = Ordinates(dim, at.last_moments, g)
-        self._flight, self._weights = _Flight(at.grid, inner.directions), inner.weights.astype(np.float32)
+        self._width, self._flight = width, _Flight(at.grid, inner.directions, width)
+        self._weights = inner.weights.astype(np.float32)
         self._rate = ((1 - inner.peak) * self._mu_s).astype(np.float32)
         self._forward, self._backward = _tiled(inner.blocks(inner).swapaxes(1, 2)), _tiled(inner.blocks(inner))
-        self._scratch = aligned((inner.octants * (2 * self._flight.n + sweeps.TILE), LANES))
+        self._scratch = zeros(inner.octants * (2 * self._flight.n + sweeps.TILE), width)
         self.outside = self._flight.outside
 
     @staticmethod
     def _collide(light: Array, strength: Array, incoming: Array, rule: Ordinates, part: slice = slice(None)) -> None:
         directions, law = rule.everywhere[:, part].astype(np.float32), rule.law.astype(np.float32)
-        sweeps.first_collision(light, strength, incoming, directions, law)
+        sweeps.first_collision(light, packed(strength), packed(incoming), directions, law)
 
     def solve(self, mu_a: Array, sources: Array, record: bool = False) -> tuple[Array, Linearisation | None]:
         """The scattered light that leaves the prism and, with `record`, what the derivative of the series needs."""
         sigma, flight = mu_a.ravel().astype(float) + self._rate, self._flight
         fluxes, heading, paths = zip(*(beam(self.grid, source, sigma, record) for source in sources), strict=True)
-        flux, incoming = in_lanes(np.array(fluxes)), in_lanes(np.reshape(heading, (len(sources), -1)))
+        flux, incoming = (in_lanes(np.reshape(part, (len(sources), -1)), self._width) for part in (fluxes, heading))
         light, total, outside, inverse = flight.field(), flight.field(), flight.outside(), flight.inverse(sigma)
         self._collide(light, flux * self._rate[:, None], incoming, self._inner)
         first = light.copy() if record else light
@@ -107,14 +108,13 @@ class Solver:
         weights, left = [], 1.0 * (energies[0] > 0)
         while True:
             weight, left = _weight(energies, left, self._tail)
-            weights.append(weight.astype(np.float32))
+            weights.append(packed(weight.astype(np.float32)))
             flight.sweep(light, inverse, outside, weights[-1])
             sweeps.add(total, light, weights[-1])
             if not left.any():
                 break
-            energies.append(
-                sweeps.scatter(light, light, self._rate, self._forward, self._weights, self._scratch).astype(float)
-            )
+            energy = sweeps.scatter(light, light, self._rate, self._forward, self._weights, self._scratch)
+            energies.append(unpacked(energy).astype(float))
         if self.leaving is not self._inner:
             outside = self._last_flight(mu_a.ravel(), flux, incoming, total, light)
         return outside, Linearisation(first, total, weights, vstack(paths, "csr"), inverse) if record else None
@@ -123,22 +123,25 @@ class Solver:
         """Scatters the beam and u into the finer directions, as many at a time as fit the room, and lets them out."""
         rule, n = self.leaving, len(self.leaving.weights)
         rate, blocks = ((1 - rule.peak) * self._mu_s).astype(np.float32), rule.blocks(self._inner).swapaxes(1, 2)
-        outside = aligned((rule.octants * face_count(self.grid), n, LANES))
+        outside = zeros(rule.octants * face_count(self.grid) * n, self._width)
         for start in range(0, n, self._flight.n):
             part = slice(start, start + self._flight.n)
-            flight = _Flight(self.grid, rule.directions[part])
+            flight = _Flight(self.grid, rule.directions[part], self._width)
             light, leaving = room[: len(room) // self._flight.n * flight.n], flight.outside()
             sweeps.scatter(total, light, rate, _tiled(blocks[..., part]), self._weights, self._scratch)
             self._collide(light, flux * rate[:, None], incoming, rule, part)
-            flight.sweep(light, flight.inverse(mu_a + rate), leaving, np.ones((1, LANES), np.float32))
-            outside[:, part] = leaving.reshape(-1, flight.n, LANES)
-        return outside.reshape(-1, LANES)
+            flight.sweep(light, flight.inverse(mu_a + rate), leaving, packed(np.ones(self._width, np.float32)))
+            unpacked(outside).reshape(-1, n, self._width)[:, part] = unpacked(leaving).reshape(
+                -1, flight.n, self._width
+            )
+        return outside
 
     def tangent(self, at: Linearisation, change: Array) -> Array:
         """The change in what leaves, with no last flight. A change in mu_a dims the beam, and is a sink of u."""
         sink, flight = -change.ravel().astype(np.float32), self._flight
         light, outside = flight.field(), flight.outside()
-        sweeps.mix(light, at.first, at.total, in_lanes((at.paths @ sink).reshape(-1, len(sink))), sink, flight.n)
+        depth = in_lanes((at.paths @ sink).reshape(-1, len(sink)), self._width)
+        sweeps.mix(light, at.first, at.total, packed(depth), sink, flight.n)
         for order, weight in enumerate(at.weights):
             if order:
                 sweeps.scatter(light, light, self._rate, self._forward, self._weights, self._scratch)
@@ -152,6 +155,6 @@ class Solver:
             if order:
                 sweeps.scatter(light, light, self._rate, self._backward, self._weights, self._scratch)
             self._flight.sweep(light, at.inverse, outside, weight, back=True)
-        depth, sink = aligned((cells, LANES)), aligned((cells, LANES))
+        depth, sink = zeros(cells, self._width), zeros(cells, self._width)
         sweeps.unmix(light, at.first, at.total, depth, sink, self._flight.n)
-        return -sink.sum(axis=1, dtype=float) - at.paths.T @ depth.T.ravel()[: at.paths.shape[0]]
+        return -unpacked(sink).sum(axis=1, dtype=float) - at.paths.T @ unpacked(depth).T.ravel()[: at.paths.shape[0]]

@@ -1,18 +1,15 @@
-"""Compiled steps of the discrete-ordinates solver, for LANES sources at a time.
+"""Compiled steps of the discrete-ordinates solver, with a source in each lane.
 
-A field of light is an array (octants * cells * n, LANES), where n counts the directions of an octant. The light that
-leaves the prism is (octants * faces * n, LANES), where the faces are those of the cells on the sides that the octant
+A field of light is a packed array of octants * cells * n entries, where n counts the directions of an octant. The
+light that leaves the prism has octants * faces * n, where the faces are those of the cells on the sides that the octant
 leaves by, axis after axis. A 2-D grid has one cell along a third axis, and no faces there.
 """
-
-# mypy does not know that numba supplies an intrinsic's first argument.
-# mypy: disable-error-code="call-arg, var-annotated"
 
 import numpy as np
 
 from ...experiment.geometry import Array
 from ...numerics.compiled import kernel
-from ...numerics.lanes import get, put, zero
+from ...numerics.lanes import clear, get, put, zero
 
 TILE = 4
 """The rows of a block of the scattering matrix that are summed together, in registers."""
@@ -20,7 +17,7 @@ TILE = 4
 
 @kernel
 def first_collision(light: Array, strength: Array, incoming: Array, directions: Array, law: Array) -> None:
-    """light += strength law(incoming . direction), by Clenshaw's sum. `incoming` is (cells * 3, LANES)."""
+    """light += strength law(incoming . direction), by Clenshaw's sum. `incoming` has three entries a cell."""
     octants, n, _ = directions.shape
     cells = len(strength)
     for octant in range(octants):
@@ -37,7 +34,7 @@ def first_collision(light: Array, strength: Array, incoming: Array, directions: 
 
 @kernel
 def add(total: Array, values: Array, weight: Array) -> None:
-    """total += weight values, where `weight` is (1, LANES)."""
+    """total += weight values, where `weight` has one entry."""
     for at in range(len(total)):
         put(total, at, get(total, at) + get(values, at) * get(weight, 0))
 
@@ -63,7 +60,7 @@ def sweep(
                     entering = get(outside, (octant * count + face) * n + m) * scale
                     put(faces, face * n + m, entering * (np.float32(2) / rates[axis, m]))
         else:
-            faces[:] = 0
+            clear(faces, len(faces))
         mirror = ~octant if back else octant
         for step0 in range(n0):
             i = n0 - 1 - step0 if mirror & 1 else step0
@@ -154,7 +151,7 @@ def scatter(light: Array, result: Array, mu_s: Array, blocks: Array, weights: Ar
 
 @kernel
 def mix(light: Array, first: Array, total: Array, depth: Array, change: Array, n: int) -> None:
-    """light = depth first + change total, where `depth` is (cells, LANES) and `change` is (cells,)."""
+    """light = depth first + change total, by cell. Only `change` has no lanes."""
     cells = len(change)
     for block in range(len(light) // n):
         a, b = get(depth, block % cells), change[block % cells]
@@ -164,7 +161,7 @@ def mix(light: Array, first: Array, total: Array, depth: Array, change: Array, n
 
 @kernel
 def unmix(light: Array, first: Array, total: Array, depth: Array, change: Array, n: int) -> None:
-    """Adds the transpose of `mix` to `depth` and `change`, both (cells, LANES)."""
+    """Adds the transpose of `mix` to `depth` and `change`, which both have lanes."""
     cells = len(change)
     for block in range(len(light) // n):
         cell = block % cells

@@ -1,0 +1,97 @@
+"""What decides the speed on a cluster, measured with many ranks on one machine. It needs Open MPI and its mpicc.
+
+    .venv/bin/python benchmarks/scaling.py traffic CASE...      the bytes sent to the busiest rank, on 4 to 32 ranks
+    .venv/bin/python benchmarks/scaling.py computing CASE...    time without waits, and memory, on 2 and on 32 ranks
+    .venv/bin/python benchmarks/scaling.py pair CASE...         the wall time on 1 rank over that on 2
+    .venv/bin/python benchmarks/scaling.py release CASE...      the wall time on 2 ranks over that of commit 0c06b3e
+    .venv/bin/python benchmarks/scaling.py estimates            --dry-run for 512^3 cells on 1024 ranks
+
+A CASE is a folder with case.toml and data.npz. One that is absent and named like scan256 or table128 is made there.
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from cases import made
+from commands import ROOT, distance, reconstruct, released
+
+import rtepetsc as rt
+
+RELEASE, REPEATS = "0c06b3e", 5
+
+
+def run(case, ranks, **options):
+    return reconstruct(case / "case.toml", [case / "data.npz"], ranks, **options)
+
+
+def traffic(case):
+    """Open MPI counts every message, those inside collectives too."""
+    for ranks in 4, 8, 16, 32:
+        with tempfile.TemporaryDirectory() as logs:
+            settings = {"": "ob1,monitoring", "_monitoring_enable": "1", "_monitoring_enable_output": "3"}
+            settings["_monitoring_filename"] = f"{logs}/rank"
+            run(case, ranks, variables={f"OMPI_MCA_pml{name}": value for name, value in settings.items()})
+            received = Counter()
+            for log in Path(logs).iterdir():
+                for kind, *words in map(str.split, filter(None, log.read_text().splitlines())):
+                    if kind in ("E", "I"):
+                        received[words[1]] += int(words[2])
+        print(f"{case.name} on {ranks}: the busiest rank is sent {max(received.values()) / 1e6:.0f} MB", flush=True)
+
+
+def computing(case):
+    slowest, images = {}, {}
+    for ranks in 2, 32:
+        with tempfile.TemporaryDirectory() as scratch:
+            (logs := Path(scratch, "logs")).mkdir()
+            library = Path(scratch, "outside_mpi.so")
+            subprocess.run(["mpicc", "-shared", "-fPIC", ROOT / "benchmarks/outside_mpi.c", "-o", library], check=True)
+            variables = {"LD_PRELOAD": str(library), "RANK_LOGS": str(logs), "RANK_NAP": str(100 * ranks)}
+            images[ranks] = run(case, ranks, variables=variables).image
+            seconds, kilobytes = np.transpose([np.loadtxt(log) for log in logs.iterdir()])
+        assert len(seconds) == ranks
+        slowest[ranks], largest = seconds.max(), 1024 * kilobytes.max()
+        estimate = rt.estimate(rt.load_case(case / "case.toml"), ranks, rt.load_data(case / "data.npz"))
+        print(
+            f"{case.name} on {ranks}: the slowest rank computes for {slowest[ranks]:.1f} s, "
+            f"{seconds.max() / seconds.mean():.2f} times the mean; the largest takes {largest / 1e9:.2f} GB, "
+            f"estimate / measured {estimate['memory_bytes_per_rank'] / largest:.2f}",
+            flush=True,
+        )
+    print(f"  that is {slowest[2] / slowest[32]:.1f} times less; the images differ by {distance(*images.values()):.0e}")
+
+
+def compared(first, second):
+    """The two take turns, after a run of each that compiles the kernels."""
+    seconds = np.array([(first().seconds, second().seconds) for _ in range(1 + REPEATS)])[1:]
+    ratios = seconds[:, 0] / seconds[:, 1]
+    return f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f} in {REPEATS} pairs of runs)"
+
+
+def pair(case):
+    print(f"{case.name}: 1 rank over 2,", compared(lambda: run(case, 1), lambda: run(case, 2)), flush=True)
+
+
+def release(case):
+    with released(RELEASE) as source:
+        ratio = compared(lambda: run(case, 2), lambda: run(case, 2, source=source))
+    print(f"{case.name}: this tree over {RELEASE},", ratio, flush=True)
+
+
+def estimates():
+    case = replace(rt.load_case(ROOT / "examples/balls_3d.toml"), cells=(512,) * 3)
+    for solver in rt.Settings(), rt.Settings(start_cells="full"):
+        largest = rt.estimate(replace(case, solver=solver), 1024)["memory_bytes_per_rank"]
+        print(f"the paper's model at 512^3 on 1024 ranks, start_cells = {solver.start_cells}: {largest / 1e9:.2f} GB")
+
+
+if __name__ == "__main__":
+    name, *folders = sys.argv[1:]
+    study = {each.__name__: each for each in (traffic, computing, pair, release, estimates)}[name]
+    for arguments in [[made(Path(folder))] for folder in folders] or [[]]:
+        study(*arguments)

@@ -1,0 +1,67 @@
+"""The door: tables and scans become views."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pkgutil import resolve_name
+
+import numpy as np
+from mpi4py import MPI
+
+from .errors import require
+from .experiment.case import Case
+from .measurement.data import Data
+from .measurement.scan import Scan
+from .models.direct import DirectModel
+from .parts import MODELS
+from .runtime.parallel import agreed
+from .views.geometries import panel_of, split
+from .views.model import Model
+from .views.scans import LineScanView, ScanView
+from .views.tables import TableView
+from .views.view import View
+
+Measured = Data | Scan | Sequence[Data | Scan]
+
+
+def model_for(case: Case, table: bool = False) -> Model:
+    """The one that the case names, for a boundary table or a scan."""
+    name = case.scattering.model
+    model = resolve_name(MODELS[name])(case)
+    require(model.reads_tables or not table, f'scattering.model = "{name}" needs a scan, not a boundary table')
+    return DirectModel(case) if case.scattering.absent and model.only_scatters and not table else model
+
+
+def listed(case: Case, data: Measured) -> list[Data | Scan]:
+    """The data sets. Several scans without vectors take one each of the instrument's turns."""
+    sets = list(data) if isinstance(data, Sequence) else [data]
+    require(sets and all(isinstance(each, Data | Scan) for each in sets), "data must be Data, a Scan or a list of them")
+    bare = [index for index, each in enumerate(sets) if isinstance(each, Scan) and each.vectors is None]
+    turns = case.instrument.turns
+    if len(bare) > 1:
+        require(len(bare) == len(turns), f"{len(bare)} scans have no vectors, so instrument.turns needs as many angles")
+        for index, turn in zip(bare, turns, strict=True):
+            scan = sets[index]
+            assert isinstance(scan, Scan)
+            vectors = panel_of(replace(case, instrument=replace(case.instrument, turns=(turn,))), scan).vectors
+            sets[index] = replace(scan, vectors=np.reshape(vectors, (len(vectors), -1)))
+    return sets
+
+
+def views_of(case: Case, data: Measured, comm: MPI.Comm) -> list[View]:
+    """A view for each table, and for each line or arc of each scan. Collective."""
+    with agreed(comm):
+        sets = listed(case, data)
+    views: list[View] = []
+    for each in sets:
+        with agreed(comm):
+            model = model_for(case, isinstance(each, Data))
+        if isinstance(each, Data):
+            views.append(TableView(model, each, f"view {len(views) + 1} (turn {each.turn:g})", comm))
+            continue
+        with agreed(comm):
+            parts = split(model, panel_of(case, each))
+        for shots, panel, line in parts:
+            name = f"view {len(views) + 1} (shots {shots.min()} to {shots.max()})"
+            view = LineScanView(model, each, panel, line, name, comm) if line else None
+            views.append(view or ScanView(model, each, panel, shots, name, comm))
+    return views

@@ -1,0 +1,1 @@
+"""The transport models: one file each, listed in `parts`."""

@@ -1,0 +1,1 @@
+"""The priors of the fit, listed in `parts`."""

@@ -1,0 +1,1 @@
+"""Light that does not scatter."""

@@ -1,0 +1,52 @@
+"""Light that does not scatter: ln(I / I0) is minus the integral of the image along each pixel's beam."""
+
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+
+from ...distribution.slabs import Slabs
+from ...experiment.geometry import Grid
+from ...experiment.panel import Panel
+from ...measurement.counts import panel_slabs
+from ...numerics.lanes import LANES, width_for
+from ..operator import Operator
+from .in_planes import CACHE, InPlanes, fan_quarters, row_sheets
+from .in_volume import InVolume
+from .tracing import RUN, beam_offsets
+
+
+def projector(grid: Grid, panel: Panel, slabs: Slabs) -> Operator:
+    """For any panel. It is several times faster where each of the panel's rows sees one plane."""
+    quarters = fan_quarters(grid, panel)
+    return InVolume(grid, panel, slabs) if quarters is None else InPlanes(grid, panel, slabs, quarters)
+
+
+def fit_slabs(grid: Grid, panel: Panel, comm: MPI.Comm) -> Slabs:
+    """Equal runs of rows, while they fill the lanes. Shorter runs are cut so as to fetch equally many cells."""
+    quarters = fan_quarters(grid, panel)
+    if quarters is None or not 2 * comm.size <= panel.rows < LANES * comm.size:
+        return panel_slabs(panel, comm)
+    _, centres, _ = row_sheets(grid, panel, quarters, slice(None))
+    touched = abs(np.gradient(centres.clip(*grid.domain.spans[1]), axis=1)).sum(axis=0) + 1e-12
+    load = touched
+    for _ in range(20):  # no run gets more than LANES rows
+        load = np.maximum(touched, load.sum() / comm.size / LANES)
+    ends = np.cumsum(load) - load / 2
+    return Slabs(panel.shape, comm, bounds=np.searchsorted(ends, load.sum() * np.arange(comm.size + 1) / comm.size))
+
+
+def peak_bytes(grid: Grid, panel: Panel, ranks: int) -> tuple[float, float]:
+    """The bytes that a rank's projector holds, and those that it takes in passing."""
+    (rows, shots, columns), cells, layer = panel.shape, float(prod(grid.cells)), grid.cells[0] * grid.cells[-1]
+    rise = (panel.pixels(0, np.array([0, -1]))[:, 0] - panel.sources[0])[:, 1]
+    slant = abs(rise).max() / np.linalg.norm(panel.centres[0] - panel.sources[0]) * grid.domain.depth / grid.spacing[1]
+    if fan_quarters(grid, panel) is None:
+        return 4 * cells / RUN, 8 * cells / RUN + 12 * min(cells, cells / ranks + layer * (2 + slant / 2))
+    planes, shots = (1, -(-shots // ranks)) if panel.dim == 2 else (-(-rows // ranks), shots)
+    beams, lanes = (
+        shots * columns * len(beam_offsets(panel, grid)[0]),
+        planes // LANES * LANES + width_for(planes % LANES),
+    )
+    table = 40 * beams * (1 + 4 * layer * width_for(planes) // CACHE / 2)
+    return 4 * layer * lanes + table, table + 300 * beams + 8 * layer * planes * (ranks > 1)

@@ -1,0 +1,48 @@
+"""The bytes that the paper's operator takes on each rank."""
+
+import numpy as np
+
+from ...experiment.fan import Fan
+from ...experiment.geometry import Array, Grid
+from ...experiment.medium import Medium
+from ...numerics.lanes import LANES, in_batches, width_for
+from ..metrics import RANK
+from .block import FINE, ROUGH, light_cells
+
+COMPONENTS = 6
+"""The usual number of components that the derivative keeps of a kernel. A prediction keeps twice as many."""
+RAY, READ = 90, 200
+"""Bytes for one of the fit's rays, and for one while the rays' table is made."""
+
+
+def peak_bytes(
+    medium: Medium, fan: Fan, grid: Grid, sources: int, detectors: int | None, ranks: int
+) -> tuple[Array, Array]:
+    """Those that are held, and those taken in passing, for the case's fan and the image's grid.
+
+    The `detectors` are those on a plane's rim, by default its nodes.
+    """
+    dim, (nx, *_, ny), (a, b) = medium.domain.dim, grid.cells, medium.domain.y
+    rows, own = ny * medium.sublayers(ny), sources / ranks if dim == 2 else sources
+    detectors = detectors or fan.cells[0] + 2 * fan.cells[1]
+    fine, rough = light_cells(medium, fan.cells[0], nx)
+    widening, directions = b * np.log(b / a) / (b - a), len(medium.directions(ROUGH)[0])
+    scattering, gathering = rough * directions * widening, own * min(0.75 * detectors, 2 * nx * widening)
+    geometry = 24 * (scattering + gathering)
+    coefficients = 4 * (3 * scattering + 2 * gathering + rough * (directions + COMPONENTS * (COMPONENTS + 1)))
+    prediction = 4 * 4 * (2 * fine * 2 * COMPONENTS + 6 * nx + fine * len(medium.directions(FINE)[0]) * 10 / rows)
+    readings, bounds = detectors * own, fan.split(ranks)
+    held, passing = np.zeros((2, ranks))
+    for rank in range(ranks):
+        heights: Array = (
+            np.sort(fan.rows[slice(*bounds[rank : rank + 2]) if dim == 3 else ...])[::-1] / fan.cells[1] * rows
+        )
+        held[rank] = len(heights) * readings * (RAY + 4 * RANK[dim])
+        for batch in in_batches(len(heights)):
+            planes, height = len(heights[batch]), heights[batch.start]
+            width = width_for(planes)
+            held[rank] += height * (geometry + width * coefficients) + 4 * width * nx * ny
+            sketch: float = nx * ny * (RANK[dim] * (4 * planes + 16) + 20 * (LANES if width == 1 else width))
+            sketch += 4 * RANK[dim] * len(heights) * readings
+            passing[rank] = max(passing[rank], sketch, height * width * prediction + READ * readings * planes)
+    return held, passing
