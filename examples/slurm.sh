@@ -1,27 +1,31 @@
 #!/usr/bin/env bash
-# A reconstruction as a Slurm job. This script has not been run on a cluster: adapt the modules and the sizes.
+# A reconstruction as a Slurm job that requeues itself until it is done. See docs/cluster.md.
 #
 # Once, on a login node, with the modules below loaded:   ./run_mpi.sh setup
-# To size the job:   .venv/bin/rtepetsc reconstruct CASE.toml --data DATA --dry-run
-# From the checkout: sbatch examples/slurm.sh CASE.toml DATA OUT
+# From the checkout:   sbatch [--nodes=4-8 --mincpus=64 --time=12:00:00] examples/slurm.sh CASE.toml DATA OUT
 #
 #SBATCH --job-name=rtepetsc
-#SBATCH --nodes=2
-#SBATCH --ntasks-per-node=32
+#SBATCH --nodes=2-3
+#SBATCH --mincpus=32
 #SBATCH --time=02:00:00
+#SBATCH --signal=USR1@600
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-module load python petsc4py mpi4py
+if command -v module >/dev/null; then
+  module load python petsc4py mpi4py
+fi
 
-# --wall-time stops the solve with a checkpoint ten minutes before Slurm would kill it.
-# --resume goes on from that checkpoint, and starts anew where there is none.
+# Slurm's signal, ten minutes before the time limit, stops the solve with a checkpoint and status 3.
+# --resume goes on from the last checkpoint, and starts anew where there is none.
+# The ranks are counted here, since a job submitted with a number of tasks cannot restart on fewer nodes.
 # srun's --wait ends the other ranks a minute after one has died.
-srun --wait=60 .venv/bin/rtepetsc reconstruct "${1:?the case file}" --data "${2:?the data file}" \
-  --out "${3:?the output folder}" --wall-time 1:50:00 --resume
+srun --ntasks-per-node="$SLURM_CPUS_ON_NODE" --wait=60 .venv/bin/rtepetsc reconstruct "${1:?the case file}" \
+  --data "${2:?the data file}" --out "${3:?the output folder}" --resume
 status=$?
 
-if [ "$status" -eq 3 ]; then
+# Slurm requeues a job that loses a node, but srun may fail before Slurm notices. So a failure asks every node.
+if ((status == 3)) || { ((status != 0)) && ! srun --overlap true; }; then
   scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"
