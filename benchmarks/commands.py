@@ -1,6 +1,7 @@
 """Times whole commands, for the benchmarks of speed."""
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -36,8 +37,9 @@ def reconstruct(case, data, ranks=2, source=ROOT, variables=None):
         files = [word for file in data for word in ("--data", file)]
         words = ["-n", ranks, "reconstruct", case, *files, "--out", out, "--quiet"]
         command = [sys.executable, "-P", "-m", "rtepetsc.runtime.launcher", *map(str, words)]
+        settings = {"PYTHONPATH": str(source), "RTEPETSC_MPIEXEC": shlex.join(launcher.chosen())}
         start, peak = perf_counter(), 0
-        job = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)} | (variables or {}))
+        job = subprocess.Popen(command, env=os.environ | settings | (variables or {}))
         while job.poll() is None:
             peak = max(peak, _resident(job))
             with suppress(subprocess.TimeoutExpired):

@@ -1,5 +1,5 @@
-/* Preloaded into each rank by scaling.py. At the end it writes, to a file in the folder $RANK_LOGS, the processor time
-   that the rank spent outside MPI's blocking calls, and its peak resident memory in kB. */
+/* Preloaded into each rank by scaling.py. At the end it writes three numbers to $RANK_LOGS/RANK.txt: the processor time
+   that it spent outside MPI's blocking calls, its peak resident memory in kB, and the bytes of its persistent receives. */
 #include <mpi.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 static double inside;
-static int depth, is_rank;
+static int depth, rank = -1;
 
 static double now(void) {
   struct timespec t;
@@ -21,7 +21,6 @@ static double now(void) {
     if (!depth++) inside -= now();          \
     int status = PMPI_##name arguments;     \
     if (!--depth) inside += now();          \
-    is_rank = 1;                            \
     return status;                          \
   }
 #define IN const void *a
@@ -31,7 +30,6 @@ static double now(void) {
 #define S MPI_Status *s
 
 WRAP(Init_thread, (int *n, char ***v, int w, int *g), (n, v, w, g))
-WRAP(Finalize, (void), ())
 WRAP(Comm_dup, (C, MPI_Comm *d), (c, d))
 WRAP(Comm_split, (C, int k, int o, MPI_Comm *d), (c, k, o, d))
 WRAP(Comm_split_type, (C, int k, int o, MPI_Info i, MPI_Comm *d), (c, k, o, i, d))
@@ -54,16 +52,41 @@ WRAP(Gatherv, (IN, int n, T t, void *b, const int *m, const int *d, T u, int p, 
 WRAP(Allgather, (IN, int n, T t, void *b, int m, T u, C), (a, n, t, b, m, u, c))
 WRAP(Allgatherv, (IN, int n, T t, void *b, const int *m, const int *d, T u, C), (a, n, t, b, m, d, u, c))
 
+int MPI_Finalize(void) {
+  PMPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  return PMPI_Finalize();
+}
+
+/* PetscSF sends through persistent requests, which Open MPI's own monitoring does not count. */
+static long sizes[1 << 20], received;
+
+int MPI_Recv_init(void *b, int n, T t, int p, int g, C, R) {
+  int size, status = PMPI_Recv_init(b, n, t, p, g, c, r);
+  PMPI_Type_size(t, &size);
+  sizes[PMPI_Request_c2f(*r)] = (long)n * size;
+  return status;
+}
+
+int MPI_Request_free(R) {
+  sizes[PMPI_Request_c2f(*r)] = 0;
+  return PMPI_Request_free(r);
+}
+
+int MPI_Startall(int n, R) {
+  for (int i = 0; i < n; i++) received += sizes[PMPI_Request_c2f(r[i])];
+  return PMPI_Startall(n, r);
+}
+
 /* A rank that waits sleeps, or 30 of them would take the cores from the two that work. */
 int sched_yield(void) { return usleep(atoi(getenv("RANK_NAP"))); }
 
 __attribute__((destructor)) static void report(void) {
   char name[4096];
   struct rusage usage;
-  if (!is_rank) return;
+  if (rank < 0) return;
   getrusage(RUSAGE_SELF, &usage);
-  snprintf(name, sizeof name, "%s/%d", getenv("RANK_LOGS"), getpid());
+  snprintf(name, sizeof name, "%s/%d.txt", getenv("RANK_LOGS"), rank);
   FILE *file = fopen(name, "w");
-  fprintf(file, "%f %ld\n", now() - inside, usage.ru_maxrss);
+  fprintf(file, "%f %ld %ld\n", now() - inside, usage.ru_maxrss, received);
   fclose(file);
 }

@@ -9,10 +9,10 @@
 A CASE is a folder with case.toml and data.npz. One that is absent and named like scan256 or table128 is made there.
 """
 
+import re
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,38 +29,39 @@ def run(case, ranks, **options):
     return reconstruct(case / "case.toml", [case / "data.npz"], ranks, **options)
 
 
+def watched(case, ranks):
+    """The image and, for each rank, its seconds of computing, its peak bytes, and the bytes that it was sent."""
+    with tempfile.TemporaryDirectory() as logs:
+        library = f"{logs}/outside_mpi.so"
+        subprocess.run(["mpicc", "-shared", "-fPIC", ROOT / "benchmarks/outside_mpi.c", "-o", library], check=True)
+        counting = {"": "ob1,monitoring", "_monitoring_enable": "1", "_monitoring_enable_output": "3"}
+        counting["_monitoring_filename"] = f"{logs}/sent"
+        variables = {"LD_PRELOAD": library, "RANK_LOGS": logs, "RANK_NAP": str(50 * ranks)}
+        image = run(case, ranks, variables=variables | {f"OMPI_MCA_pml{key}": counting[key] for key in counting}).image
+        seconds, kilobytes, received = np.transpose([np.loadtxt(f"{logs}/{rank}.txt") for rank in range(ranks)])
+        for log in Path(logs).glob("sent*"):
+            for receiver, size in re.findall(r"^[EI]\s+\d+\s+(\d+)\s+(\d+) bytes", log.read_text(), re.MULTILINE):
+                received[int(receiver)] += int(size)
+    return image, seconds, 1024 * kilobytes, received
+
+
 def traffic(case):
-    """Open MPI counts every message, those inside collectives too."""
     for ranks in 4, 8, 16, 32:
-        with tempfile.TemporaryDirectory() as logs:
-            settings = {"": "ob1,monitoring", "_monitoring_enable": "1", "_monitoring_enable_output": "3"}
-            settings["_monitoring_filename"] = f"{logs}/rank"
-            run(case, ranks, variables={f"OMPI_MCA_pml{name}": value for name, value in settings.items()})
-            received = Counter()
-            for log in Path(logs).iterdir():
-                for kind, *words in map(str.split, filter(None, log.read_text().splitlines())):
-                    if kind in ("E", "I"):
-                        received[words[1]] += int(words[2])
-        print(f"{case.name} on {ranks}: the busiest rank is sent {max(received.values()) / 1e6:.0f} MB", flush=True)
+        print(
+            f"{case.name} on {ranks}: the busiest rank is sent {watched(case, ranks)[3].max() / 1e6:.0f} MB", flush=True
+        )
 
 
 def computing(case):
     slowest, images = {}, {}
     for ranks in 2, 32:
-        with tempfile.TemporaryDirectory() as scratch:
-            (logs := Path(scratch, "logs")).mkdir()
-            library = Path(scratch, "outside_mpi.so")
-            subprocess.run(["mpicc", "-shared", "-fPIC", ROOT / "benchmarks/outside_mpi.c", "-o", library], check=True)
-            variables = {"LD_PRELOAD": str(library), "RANK_LOGS": str(logs), "RANK_NAP": str(100 * ranks)}
-            images[ranks] = run(case, ranks, variables=variables).image
-            seconds, kilobytes = np.transpose([np.loadtxt(log) for log in logs.iterdir()])
-        assert len(seconds) == ranks
-        slowest[ranks], largest = seconds.max(), 1024 * kilobytes.max()
+        images[ranks], seconds, peaks, received = watched(case, ranks)
         estimate = rt.estimate(rt.load_case(case / "case.toml"), ranks, rt.load_data(case / "data.npz"))
+        slowest[ranks], ratio = seconds.max(), estimate["memory_bytes_per_rank"] / peaks.max()
         print(
-            f"{case.name} on {ranks}: the slowest rank computes for {slowest[ranks]:.1f} s, "
-            f"{seconds.max() / seconds.mean():.2f} times the mean; the largest takes {largest / 1e9:.2f} GB, "
-            f"estimate / measured {estimate['memory_bytes_per_rank'] / largest:.2f}",
+            f"{case.name} on {ranks}: the slowest rank computes for {seconds.max():.1f} s, the mean {seconds.mean():.1f};"
+            f" the largest takes {peaks.max() / 1e9:.2f} GB, estimate / measured {ratio:.2f};"
+            f" the busiest is sent {received.max() / 1e6:.0f} MB",
             flush=True,
         )
     print(f"  that is {slowest[2] / slowest[32]:.1f} times less; the images differ by {distance(*images.values()):.0e}")

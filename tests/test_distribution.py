@@ -16,7 +16,8 @@ from rtepetsc.distribution.slabs import Recut, Slabs, image_slabs
 from rtepetsc.experiment.geometry import Grid
 from rtepetsc.intake import views_of
 from rtepetsc.simulation import simulated
-from rtepetsc.transport.direct.operator import fit_slabs, projector
+from rtepetsc.transport.direct.dealing import fit_slabs
+from rtepetsc.transport.direct.operator import projector
 
 WORLD = MPI.COMM_WORLD
 SCATTERINGS = {"paper": None, "direct": rt.Scattering(0.0), "physical": rt.Scattering(1.0, model="physical")}

@@ -21,13 +21,17 @@ def binned(rays: Rays, columns: int, rows: int, slabs: Slabs) -> Rays:
     """Means over blocks of pixels, in these slabs. A block counts if most of it does. Collective."""
     if columns == rows == 1 and np.array_equal(slabs.bounds, rays.slabs.bounds):
         return rays
-    window = Window(rays.slabs, rows * slabs.part.start, rows * slabs.part.stop)
+    own = rays.slabs.box[0]
+    blocks = range(own.start // rows, -(-own.stop // rows))
+    window = Window(slabs, blocks.start, blocks.stop) if slabs.axis == 0 else None
+    overhang = [(own.start % rows, -own.stop % rows), (0, 0), (0, -rays.slabs.shape[2] % columns)]
 
     def sums(values: Array) -> Array:
-        values, (high, shots, wide) = window.fetch(values.astype(np.float32)), slabs.local
-        values = np.pad(values, [(0, high * rows - len(values)), (0, 0), (0, wide * columns - values.shape[2])])
-        values = values.reshape(high, rows, shots, wide * columns).sum(axis=1)
-        return np.sum([values[..., first::columns] for first in range(columns)], axis=0)
+        """Each rank sums its own pixels, so that only the blocks move."""
+        values = np.pad(values.astype(np.float32), overhang)
+        values = values.reshape(len(blocks), rows, *values.shape[1:]).sum(axis=1)
+        values = np.sum([values[..., first::columns] for first in range(columns)], axis=0)
+        return window.add(values) if window else values
 
     live = rays.weight > 0
     count = sums(live)

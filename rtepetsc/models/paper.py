@@ -14,6 +14,7 @@ from ..experiment.panel import Panel
 from ..experiment.scattering import Scattering
 from ..measurement.faces import Face, face_distances
 from ..measurement.lines import Line
+from ..transport.paper.dealing import plane_bounds
 from ..transport.paper.memory import peak_bytes
 from ..transport.paper.nodes import boundary_radiance
 from ..transport.paper.operator import Paper
@@ -73,7 +74,7 @@ class PaperModel(Model):
         fan = Fan.through(view.seen(Grid(grid.domain, tuple(cells.tolist()))))
         rim = view.rim(fan)
         shape = len(fan.tilts), len(view.sources), len(rim.up)
-        slabs = Slabs(shape, comm, axis=1) if grid.domain.dim == 2 else Slabs(shape, comm, bounds=fan.split(comm.size))
+        slabs = Slabs(shape, comm, 0, plane_bounds(fan, comm.size)) if len(fan.tilts) > 1 else Slabs(shape, comm, 1)
         rays = view.on_rim(fan, slabs, coarse=bool((cells < self.case.cells).any()))
         return Term(rays, Paper(grid, view.pose.quarters, view.medium.scaled(factor), fan, rim, view.sources, slabs))
 

@@ -17,7 +17,7 @@ from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, bins, from_chord
 from ..measurement.scan import Scan
 from ..runtime.parallel import agreed, share
-from ..transport.direct.operator import fit_slabs
+from ..transport.direct.dealing import fit_slabs
 from .model import Model
 from .view import LineView, Noisiness, View, as_rays, like_grid
 

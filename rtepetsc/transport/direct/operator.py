@@ -3,15 +3,13 @@
 from math import prod
 
 import numpy as np
-from mpi4py import MPI
 
 from ...distribution.slabs import Slabs
 from ...experiment.geometry import Grid
 from ...experiment.panel import Panel
-from ...measurement.counts import panel_slabs
 from ...numerics.lanes import LANES, width_for
 from ..operator import Operator
-from .in_planes import CACHE, InPlanes, fan_quarters, row_sheets
+from .in_planes import CACHE, InPlanes, fan_quarters
 from .in_volume import InVolume
 from .tracing import RUN, beam_offsets
 
@@ -20,20 +18,6 @@ def projector(grid: Grid, panel: Panel, slabs: Slabs) -> Operator:
     """For any panel. It is several times faster where each of the panel's rows sees one plane."""
     quarters = fan_quarters(grid, panel)
     return InVolume(grid, panel, slabs) if quarters is None else InPlanes(grid, panel, slabs, quarters)
-
-
-def fit_slabs(grid: Grid, panel: Panel, comm: MPI.Comm) -> Slabs:
-    """Equal runs of rows, while they fill the lanes. Shorter runs are cut so as to fetch equally many cells."""
-    quarters = fan_quarters(grid, panel)
-    if quarters is None or not 2 * comm.size <= panel.rows < LANES * comm.size:
-        return panel_slabs(panel, comm)
-    _, centres, _ = row_sheets(grid, panel, quarters, slice(None))
-    touched = abs(np.gradient(centres.clip(*grid.domain.spans[1]), axis=1)).sum(axis=0) + 1e-12
-    load = touched
-    for _ in range(20):  # no run gets more than LANES rows
-        load = np.maximum(touched, load.sum() / comm.size / LANES)
-    ends = np.cumsum(load) - load / 2
-    return Slabs(panel.shape, comm, bounds=np.searchsorted(ends, load.sum() * np.arange(comm.size + 1) / comm.size))
 
 
 def peak_bytes(grid: Grid, panel: Panel, ranks: int) -> tuple[float, float]:

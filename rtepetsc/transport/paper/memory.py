@@ -5,9 +5,10 @@ import numpy as np
 from ...experiment.fan import Fan
 from ...experiment.geometry import Array, Grid
 from ...experiment.medium import Medium
-from ...numerics.lanes import LANES, in_batches, width_for
+from ...numerics.lanes import LANES, width_for
 from ..metrics import RANK
 from .block import FINE, ROUGH, light_cells
+from .dealing import blocks, plane_bounds
 
 COMPONENTS = 6
 """The usual number of components that the derivative keeps of a kernel. A prediction keeps twice as many."""
@@ -31,18 +32,17 @@ def peak_bytes(
     geometry = 24 * (scattering + gathering)
     coefficients = 4 * (3 * scattering + 2 * gathering + rough * (directions + COMPONENTS * (COMPONENTS + 1)))
     prediction = 4 * 4 * (2 * fine * 2 * COMPONENTS + 6 * nx + fine * len(medium.directions(FINE)[0]) * 10 / rows)
-    readings, bounds = detectors * own, fan.split(ranks)
+    readings, bounds = detectors * own, plane_bounds(fan, ranks)
     held, passing = np.zeros((2, ranks))
     for rank in range(ranks):
         heights: Array = (
             np.sort(fan.rows[slice(*bounds[rank : rank + 2]) if dim == 3 else ...])[::-1] / fan.cells[1] * rows
         )
         held[rank] = len(heights) * readings * (RAY + 4 * RANK[dim])
-        for batch in in_batches(len(heights)):
-            planes, height = len(heights[batch]), heights[batch.start]
-            width = width_for(planes)
+        for planes, share in blocks(heights):
+            width, height = width_for(planes), share * rows
             held[rank] += height * (geometry + width * coefficients) + 4 * width * nx * ny
-            sketch: float = nx * ny * (RANK[dim] * (4 * planes + 16) + 20 * (LANES if width == 1 else width))
+            sketch = nx * ny * (share * RANK[dim] * (4 * planes + 16) + 20 * (LANES if width == 1 else width))
             sketch += 4 * RANK[dim] * len(heights) * readings
             passing[rank] = max(passing[rank], sketch, height * width * prediction + READ * readings * planes)
     return held, passing

@@ -76,19 +76,21 @@ class Paper(Operator):
         count, rows, shots, columns = probes.shape
         probes = probes.reshape(count, rows, shots * columns)
         self.planes.load(scales)
-        for planes, derivative, factors in zip(self.planes.batches, self.derivatives, self.planes.blocks, strict=True):
-            own, (*cells, width) = probes[:, self.order][:, planes], factors.shape
+        blocks = zip(self.planes.batches, self._fans, self.derivatives, self.planes.blocks, strict=True)
+        for planes, fan, derivative, factors in blocks:
+            own, height, (_, across, width) = probes[:, self.order][:, planes], fan.rows.max(), factors.shape
             batches, width = ([(each, 0) for each in in_batches(count)], LANES) if width == 1 else (range(count), width)
-            images = np.empty((*own.shape[:2], *cells), dtype=np.float32)
+            images = np.empty((*own.shape[:2], height, across), dtype=np.float32)
             for batch in batches:
-                change = derivative.backward(in_lanes(own[batch], width)) * factors
+                change = derivative.backward(in_lanes(own[batch], width))[:height] * factors[:height]
                 images[batch] = np.moveaxis(change, -1, 0)[: len(own[batch])]
             if self.slabs.axis:
                 self.slabs.comm.Allreduce(MPI.IN_PLACE, images)
             for plane in images.swapaxes(0, 1):
                 plane[...] = _orthonormal(plane.reshape(count, -1)).reshape(plane.shape)
             for batch in batches:
-                own[batch] = derivative.forward(in_lanes(images[batch], width) * factors).T[: len(own[batch])]
+                change = in_lanes(images[batch], width) * factors[:height]
+                own[batch] = derivative.forward(change).T[: len(own[batch])]
         return probes.reshape(count, rows, shots, columns)
 
 
