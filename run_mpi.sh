@@ -94,7 +94,7 @@ arguments=("$@")
 [[ ${1:-} != -n || $# -lt 3 ]] || shift 2
 case ${1:-} in
 setup)
-  say "compiling the kernels, which takes a minute the first time"
+  say "compiling the kernels, which takes two minutes the first time"
   "$venv/bin/python" -P -m rtepetsc.cli.warm_up || say "that failed; the first run will compile them"
   ;;
 test) cd "$root" && exec "$venv/bin/python" -m pytest -n 2 --dist worksteal "${@:2}" ;;

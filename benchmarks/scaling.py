@@ -22,7 +22,7 @@ from commands import ROOT, distance, reconstruct, released
 
 import rtepetsc as rt
 
-RELEASE, REPEATS = "0c06b3e", 5
+RELEASE, REPEATS = "0c06b3e", 4
 
 
 def run(case, ranks, **options):
@@ -47,9 +47,8 @@ def watched(case, ranks):
 
 def traffic(case):
     for ranks in 4, 8, 16, 32:
-        print(
-            f"{case.name} on {ranks}: the busiest rank is sent {watched(case, ranks)[3].max() / 1e6:.0f} MB", flush=True
-        )
+        *_, received = watched(case, ranks)
+        print(f"{case.name} on {ranks}: the busiest rank is sent {received.max() / 1e6:.0f} MB", flush=True)
 
 
 def computing(case):
@@ -59,8 +58,8 @@ def computing(case):
         estimate = rt.estimate(rt.load_case(case / "case.toml"), ranks, rt.load_data(case / "data.npz"))
         slowest[ranks], ratio = seconds.max(), estimate["memory_bytes_per_rank"] / peaks.max()
         print(
-            f"{case.name} on {ranks}: the slowest rank computes for {seconds.max():.1f} s, the mean {seconds.mean():.1f};"
-            f" the largest takes {peaks.max() / 1e9:.2f} GB, estimate / measured {ratio:.2f};"
+            f"{case.name} on {ranks}: the slowest rank takes {seconds.max():.1f} s, the mean {seconds.mean():.1f};"
+            f" the largest holds {peaks.max() / 1e9:.2f} GB, estimate / measured {ratio:.2f};"
             f" the busiest is sent {received.max() / 1e6:.0f} MB",
             flush=True,
         )

@@ -33,7 +33,7 @@ VECTORS = 16
 """Arrays of the size of the first stage's unknowns that exist at one time."""
 SCREENED, KEPT, DETECTOR = 110, 20, 250
 """Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
-CELL = 90
+CELL = 140
 """Bytes at the peak for one of the fit's cells."""
 
 

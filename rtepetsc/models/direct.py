@@ -28,7 +28,7 @@ FINER = {2: 7, 3: 3}
 """By dimension, into how many parts a simulation cuts each cell along each axis."""
 PARTS = 2
 """A simulated pixel sums the light of so many parts along each of its sides."""
-RAY = 60
+RAY = 90
 """Bytes at the peak for one of the fit's rays."""
 
 

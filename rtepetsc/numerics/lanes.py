@@ -6,6 +6,7 @@ LLVM's own vectoriser would keep the sums in memory, and test the trip count and
 """
 
 import operator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,9 @@ def in_batches(count: int) -> list[slice]:
 
 def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:
     """Zeros that start on a cache line, so that no value of LANES numbers straddles two."""
-    size = int(np.prod(shape))
-    room = np.full(size + LANES, 0, dtype=np.float32)  # unlike np.zeros, this asks for huge pages
+    size = prod(shape)
+    room = np.empty(size + LANES, dtype=np.float32)  # unlike np.zeros, this asks for huge pages
+    room.fill(0)
     start = -room.ctypes.data % (4 * LANES) // 4
     return room[start : start + size].reshape(shape)
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from ...experiment.geometry import Array
@@ -33,17 +34,17 @@ def draw_image(cuts: list[Section], path: Path) -> None:
         values = values[np.isfinite(values)]
         style = {"vmin": values.min(initial=0), "vmax": values.max(initial=1e-12)}
         for cut, row in zip(cuts, panels, strict=True):
-            axes, bar = row[column]
+            axes = row[column]
             (across, width), (up, height) = cut.spans.items()
             colours = "cividis" if name == "resolution" else "inferno"
             extent = (*width, *height)
             image = axes.imshow(cut.fields[name].T, colours, origin="lower", extent=extent, aspect="auto", **style)
+            title = ", ".join(filter(None, (TITLES.get(name, name), cut.place)))
             axes.set(xlabel=across, ylabel=up)
-            axes.set_title(
-                ", ".join(filter(None, (TITLES.get(name, name), cut.place))), y=1, fontsize=11, parse_math=False
-            )
+            axes.set_title(title, y=1, fontsize=11, parse_math=False)
             axes.locator_params(nbins=4)
-            figure.colorbar(image, cax=bar, ticks=MaxNLocator(4))
+            if cut is cuts[0]:
+                _colour_bar(figure, axes, image)
     _write(figure, path)
 
 
@@ -65,14 +66,14 @@ def draw_frame(comparison: dict[str, Any], path: Path) -> None:
     shown = {"measured": (measured, *grey), "predicted": (predicted, *grey)}
     shown["measured \u2212 predicted"] = difference, "RdBu_r", -reach, reach
     figure, (panels,) = _panels(np.array([[np.clip(measured.shape[1] / len(measured), 0.5, 2), 1]]), 3, _ABOVE)
-    for (axes, bar), (title, (values, colours, least, most)) in zip(panels, shown.items(), strict=True):
+    for axes, (title, (values, colours, least, most)) in zip(panels, shown.items(), strict=True):
         palette = colormaps[colours].with_extremes(bad=_LEFT_OUT)
         image = axes.imshow(values, palette, vmin=least, vmax=most, aspect="auto", interpolation="nearest")
         axes.set_title(title, y=1, fontsize=11)
         for axis, label in zip((axes.xaxis, axes.yaxis), comparison["axes"], strict=True):
             axis.set_label_text(label, parse_math=False)
             axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        figure.colorbar(image, cax=bar, ticks=MaxNLocator(4))
+        _colour_bar(figure, axes, image)
     note = "; green is left out" * bool(np.isnan(difference).any())
     figure.suptitle(f"{comparison['title']}: \u2212ln(I / I0){note}", fontsize=12, parse_math=False)
     _write(figure, path)
@@ -125,8 +126,8 @@ def _misfit(axes: Axes, misfit: dict[str, Any]) -> None:
     axes.set(xlabel=across, ylabel="rms misfit", title="data misfit", ylim=(0, None))
 
 
-def _panels(sides: Array, columns: int, heading: float = 0.0) -> tuple[Figure, list[list[tuple[Axes, Axes]]]]:
-    """Rows of panels, each with the axes of its colour bar. Each row has its (width, height), all to one scale."""
+def _panels(sides: Array, columns: int, heading: float = 0.0) -> tuple[Figure, list[list[Axes]]]:
+    """Rows of panels, with room for colour bars. Each row has its (width, height), all to one scale."""
     scale = min(_PANEL / np.sqrt(sides.prod(axis=1).max()), _LONGEST / sides.max())
     sides = np.maximum(scale * sides, _SHORTEST)
     widest = sides[:, 0].max()
@@ -138,9 +139,15 @@ def _panels(sides: Array, columns: int, heading: float = 0.0) -> tuple[Figure, l
 
     lefts = _LEFT + pitch * np.arange(columns)
     return figure, [
-        [(placed(x + (widest - w) / 2, y, w, h), placed(x + (widest + w) / 2 + _GAP, y, _BAR, h)) for x in lefts]
+        [placed(x + (widest - w) / 2, y, w, h) for x in lefts]
         for (w, h), y in zip(sides, tops[-1] - tops[1:] + _BELOW, strict=True)
     ]
+
+
+def _colour_bar(figure: Figure, axes: Axes, image: AxesImage) -> None:
+    box, inch = axes.get_position(), 1 / figure.get_figwidth()
+    bar = figure.add_axes((box.x1 + _GAP * inch, box.y0, _BAR * inch, box.height))
+    figure.colorbar(image, cax=bar, ticks=MaxNLocator(4))
 
 
 def _write(figure: Figure, path: Path) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...experiment.geometry import Array
 from ...numerics.compiled import inline
-from ...numerics.lanes import add, get
+from ...numerics.lanes import add, clear, get, put, zero
 
 
 @inline
@@ -43,3 +43,29 @@ def hand_back(line: Array, light: Array, cells: Array, shares: Array, j: int, me
         add(line, i + 1, each * mean)
         for between in range(i + 2, last):
             add(line, between, each * mean)
+
+
+@inline
+def combine(weights: Array, runs: Array, out: Array, n: int) -> None:
+    """Sets n entries to the weighted sum of successive runs of n. Lanes are summed in a register."""
+    if out.itemsize > 4:
+        for i in range(n):
+            total = zero(out)
+            for m in range(len(weights)):
+                total += get(weights, m) * get(runs, m * n + i)
+            put(out, i, total)
+    else:
+        clear(out, n)
+        for m in range(len(weights)):
+            weight, run = get(weights, m), runs[m * n :]
+            for i in range(n):
+                add(out, i, weight * get(run, i))
+
+
+@inline
+def share_out(weights: Array, values: Array, runs: Array, n: int) -> None:
+    """Adds the transpose of `combine` to the runs."""
+    for m in range(len(weights)):
+        weight, run = get(weights, m), runs[m * n :]
+        for i in range(n):
+            add(run, i, weight * get(values, i))

@@ -14,7 +14,7 @@ import numpy as np
 from ...experiment.geometry import Array
 from ...numerics.compiled import bare, inline
 from ...numerics.lanes import add, clear, get, put
-from .footprints import hand_back, light_at, mean_of
+from .footprints import combine, hand_back, light_at, mean_of, share_out
 from .rays import GRAZE
 
 f32 = np.float32
@@ -74,12 +74,7 @@ def _cross(b: Bundles, row: int, d: int, slopes: Array, cells: Array, shares: Ar
 
 @inline
 def _shine(b: Bundles, row: int, d: int, components: Array, light: Array) -> None:
-    n, k = b.light_cells, b.spread.shape[1]
-    clear(light, n)
-    for m in range(k):
-        share, part = b.spread[d, m], components[(row * k + m) * n :]
-        for i in range(n):
-            add(light, i, share * get(part, i))
+    combine(b.spread[d], components[row * b.spread.shape[1] * b.light_cells :], light, b.light_cells)
 
 
 @inline
@@ -154,7 +149,4 @@ def backward(b: Bundles, steps: Steps, factors: Array, changes: tuple[Array, ...
         for j in range(np.uint32(count)):
             lost, gained = get(coefficients, 2 * j) * get(own, j), get(coefficients, 2 * j + 1) * get(own, j)
             hand_back(line, light, cells, shares, j, lost, gained)
-        for m in range(k):
-            share, part = b.spread[d, m], scattered[(row * k + m) * n :]
-            for i in range(n):
-                add(part, i, share * get(light, i))
+        share_out(b.spread[d], light, scattered[row * k * n :], n)

@@ -16,7 +16,7 @@ import numpy as np
 from ...experiment.geometry import Array
 from ...numerics.compiled import bare, inline, kernel
 from ...numerics.lanes import add, clear, get, put
-from .footprints import hand_back, light_at, mean_of
+from .footprints import combine, hand_back, light_at, mean_of, share_out
 from .rays import between_centres, cell_of, decay, live_rays, overlap, ray_index, segment
 
 
@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     """`spans[row, direction]` is (first ray, first step, steps), with rays numbered through all directions.
 
     `cells` and `shares` are as in `footprints`. The centre of (row, direction, cell) lies `between` the ray `centres`
-    and the next.
+    and the next. `basis` and `spread` are (directions, components).
     """
 
     spans: Array
@@ -98,16 +98,6 @@ def record(paths: Paths, row: int, u: Array, length: Array, a: Array, mu_s: Arra
 
 
 @inline
-def _mix(matrix: Array, rows: Array, out: Array, n: int) -> None:
-    """Adds to each of the runs of n entries in `out` its row of the matrix times the runs in `rows`."""
-    for m in range(matrix.shape[0]):
-        for q in range(matrix.shape[1]):
-            share, part, total = matrix[m, q], rows[q * n :], out[m * n :]
-            for i in range(n):
-                add(total, i, share * get(part, i))
-
-
-@inline
 def _product(one: Array, other: Array, out: Array, n: int) -> None:
     for i in range(n):
         add(out, i, get(one, i) * get(other, i))
@@ -116,7 +106,7 @@ def _product(one: Array, other: Array, out: Array, n: int) -> None:
 @bare
 def forward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array, u: Array, work: Array) -> None:
     """Adds to `scattered` the change in y for a change `a` (rows * cells). `u` starts at zero, and `work` is room."""
-    (_, split, n), k = paths.centres.shape, len(paths.basis)
+    (_, split, n), k = paths.centres.shape, paths.basis.shape[1]
     z, source = work[: k * n], work[k * n :]
     for row in range(rows):
         line, y = a[row * n :], scattered[row * k * n :]
@@ -126,15 +116,14 @@ def forward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array
             for i in range(n):
                 at = np.int64(centres[i])
                 put(source, i, get(kept, i) * (get(u, at) + between[i] * (get(u, at + 1) - get(u, at))))
-            _mix(paths.basis[:, q : q + 1], source, z, n)
+            share_out(paths.basis[q], source, z, n)
         for m in range(k):
             _product(c.dimming[(row * k + m) * n :], line, z[m * n :], n)
         for m in range(k):
             for other in range(k):
                 _product(c.series[((row * k + m) * k + other) * n :], z[other * n :], y[m * n :], n)
         for d in range(split):
-            clear(source, n)
-            _mix(paths.spread[d : d + 1], y, source, n)
+            combine(paths.spread[d], y, source, n)
             ray, first, count = paths.spans[row, d]
             cells, shares = paths.cells[4 * first :], paths.shares[4 * first :]
             steps, own = c.steps[3 * first :], u[ray:]
@@ -147,7 +136,7 @@ def forward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array
 @bare
 def backward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Array, u: Array, work: Array) -> None:
     """The transpose of `forward`: adds to `a`, from the top down. It overwrites `scattered`."""
-    (_, split, n), k = paths.centres.shape, len(paths.basis)
+    (_, split, n), k = paths.centres.shape, paths.basis.shape[1]
     z, source = work[: k * n], work[k * n :]
     for row in range(rows - 1, -1, -1):
         line, y = a[row * n :], scattered[row * k * n :]
@@ -160,7 +149,7 @@ def backward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Arra
                 value = get(own, j)
                 put(own, j, get(steps, 3 * j) * value)
                 hand_back(line, source, cells, shares, j, get(steps, 3 * j + 2) * value, get(steps, 3 * j + 1) * value)
-            _mix(paths.spread[d : d + 1].T, source, y, n)
+            share_out(paths.spread[d], source, y, n)
         clear(z, k * n)
         for m in range(k):
             for other in range(k):
@@ -169,8 +158,7 @@ def backward(paths: Paths, c: Coefficients, rows: int, a: Array, scattered: Arra
             _product(c.dimming[(row * k + m) * n :], z[m * n :], line, n)
         for q in range(split):
             kept, centres, between = c.kept[(row * split + q) * n :], paths.centres[row, q], paths.between[row, q]
-            clear(source, n)
-            _mix(paths.basis[:, q : q + 1].T, z, source, n)
+            combine(paths.basis[q], z, source, n)
             for i in range(n):
                 at, value = np.int64(centres[i]), get(kept, i) * get(source, i)
                 right = between[i] * value

@@ -35,9 +35,7 @@ def peak_bytes(
     readings, bounds = detectors * own, plane_bounds(fan, ranks)
     held, passing = np.zeros((2, ranks))
     for rank in range(ranks):
-        heights: Array = (
-            np.sort(fan.rows[slice(*bounds[rank : rank + 2]) if dim == 3 else ...])[::-1] / fan.cells[1] * rows
-        )
+        heights = fan.rows[slice(*bounds[rank : rank + 2]) if dim == 3 else ...] / fan.cells[1]
         held[rank] = len(heights) * readings * (RAY + 4 * RANK[dim])
         for planes, share in blocks(heights):
             width, height = width_for(planes), share * rows

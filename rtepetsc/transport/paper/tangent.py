@@ -27,7 +27,7 @@ def paths_of(sweep: Sweep) -> tuple[Paths, Array]:
     count = min(max((left > RANK * left[0]).sum(), (right > RANK * right[0]).sum()), len(right))
     count *= not medium.scattering.absent
     geometry = marching.survey(sweep.n, sweep.length.shape[1], sweep.alphas, sweep.firsts, sweep.heights)
-    basis, spread = (part.astype(np.float32, "C") for part in (basis[:count], spread[:, :count]))
+    basis, spread = (part.astype(np.float32, "C") for part in (basis[:count].T, spread[:, :count]))
     return Paths._make([*geometry, basis, spread[: sweep.split]]), spread
 
 
@@ -39,7 +39,7 @@ class Tangent:
 
     def __init__(self, sweep: Sweep, paths: Paths, spread: Array) -> None:
         self.sweep, self.paths, self.spread = sweep, paths, spread
-        self._planes, k = len(sweep.fan.tilts), len(paths.basis)
+        self._planes, k = len(sweep.fan.tilts), spread.shape[1]
         width = width_for(self._planes)
         self._steps = aligned((paths.spans[sweep.rows - 1, -1, 1:].sum(), 3, width))
         self._kept, self._dimming, self._series = (
@@ -52,7 +52,7 @@ class Tangent:
 
     def _scattering(self, row: int) -> Array:
         """Sweep.scatter as matrices (cells, planes, k, k) on the kernel's components."""
-        sweep, basis, spread = self.sweep, self.paths.basis, self.paths.spread
+        sweep, basis, spread = self.sweep, self.paths.basis.T, self.paths.spread
         core = self.spread.T @ sweep.kernels(row)[1] @ basis.T
         depth = (sweep.centre_length(row) * sweep.mu_s[row]).reshape(sweep.split, -1)
         pairs = (basis.T[:, :, None] * spread[:, None]).reshape(sweep.split, -1)
@@ -69,18 +69,18 @@ class Tangent:
                 marching.record(self.paths, row, u, sweep.length, a, sweep.mu_s[row], source, self._steps)
                 half = sweep.centre_length(row) / 2
                 self._kept[row, ..., planes] = np.exp(-a * half)
-                self._dimming[row, ..., planes] = np.tensordot(-self.paths.basis, centres * half, 1)
+                self._dimming[row, ..., planes] = np.tensordot(-self.paths.basis.T, centres * half, 1)
                 components.append(np.tensordot(self.spread, source, (0, 0)))
         return np.array(components)
 
     def _march(self, march: Callable[..., None], change: Array, scattered: Array) -> None:
         sweep, width = self.sweep, change.shape[-1]
-        rays, work = aligned((sweep.length[..., 0].size, width)), aligned((len(self.paths.basis) + 1, sweep.n, width))
+        rays, work = aligned((sweep.length[..., 0].size, width)), aligned((self.spread.shape[1] + 1, sweep.n, width))
         if scattered.size:
             march(self.paths, self._coefficients, sweep.rows, *map(packed, (change, scattered, rays, work)))
 
     def forward(self, change: Array) -> Array:
-        scattered = aligned((self.sweep.rows, len(self.paths.basis), *change.shape[1:]))
+        scattered = aligned((self.sweep.rows, self.spread.shape[1], *change.shape[1:]))
         self._march(marching.forward, change, scattered)
         return scattered
 
