@@ -1,6 +1,6 @@
 """The whole command on 2 ranks against an earlier release, a SciPy solver and RTK, as ratios within one run.
 
-    .venv/bin/python benchmarks/peers.py release CASE...     against commit def1cb4, for a scan on the table before it
+    .venv/bin/python benchmarks/peers.py release CASE...     against commit def1cb4, which reads only tables
     .venv/bin/python benchmarks/peers.py scipy rtk CASE      on a 3-D scan with a fixed panel; rtk needs itk-rtk
 
 A CASE is a folder with case.toml, data.npz, and truth.npz with the true cell means.
@@ -53,12 +53,8 @@ def earlier():
 
 
 def release(folder, truth, ours):
-    """The release reads no scans."""
-    if "radiance" in np.load(folder / "data.npz"):
-        run = reconstruct(folder / "case.toml", [folder / "data.npz"], source=earlier())
-        tables.append((run.seconds, f"{folder.name}, with error {distance(run.image, truth):.3f}"))
-    seconds, what = tables[-1]
-    return f"{seconds / ours.seconds:.2f} times as fast as {RELEASE} is on {what}"
+    run = reconstruct(folder / "case.toml", [folder / "data.npz"], source=earlier())
+    return f"{run.seconds / ours.seconds:.2f} times as fast as {RELEASE}, with error {distance(run.image, truth):.3f}"
 
 
 def _stretches(sources, pixels, height, grid, axis):
@@ -144,7 +140,7 @@ def rtk(folder, truth, ours):
 
 
 if __name__ == "__main__":
-    scratch, tables = ExitStack(), []
+    scratch = ExitStack()
     peers = {peer.__name__: peer for peer in (release, scipy, rtk)}
     for folder in (Path(word) for word in sys.argv[1:] if word not in peers):
         (truth,), ours = (

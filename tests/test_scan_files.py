@@ -13,6 +13,7 @@ from scipy.io import savemat
 
 from rtepetsc import InputError, Scan, load_data, save_data
 from rtepetsc.io.data import stacks
+from rtepetsc.io.data.data_file import open_data, tiff_layouts
 
 TWO = Path(__file__).parent / "formats" / "2"
 
@@ -312,3 +313,13 @@ def test_bad_scan_files(tmp_path, change, message):
     refused(tmp_path / "s.npz", message)
     np.savez(tmp_path / "s.npz", frames=FRAMES, flat=FLAT, darks=DARK)
     refused(tmp_path / "s.npz", "did you mean 'dark'?")
+
+
+def test_known_layouts_spare_a_rank_the_first_opening_of_each_tiff(tmp_path, monkeypatch):
+    frames = np.arange(60, dtype=np.uint16).reshape(3, 4, 5)
+    save_data(Scan(frames=frames, flat=frames[0]), tmp_path / "scan")
+    layouts, opened, open_tiff = tiff_layouts(tmp_path / "scan"), [], tifffile.TiffFile
+    monkeypatch.setattr(tifffile, "TiffFile", lambda path: opened.append(path) or open_tiff(path))
+    scan = open_data(tmp_path / "scan", layouts)
+    assert not opened
+    assert (scan.frames[:, 1:3] == frames[:, 1:3]).all() and len(opened) == 3

@@ -33,21 +33,16 @@ def run(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
-    from ..io.data.data_file import open_data
-    from ..io.data.tiff_files import Layouts
+    from ..io.data.data_file import open_data, tiff_layouts
 
     with agreed(comm):
         case = api.load_case(args.case, absorption=False)
-
-    def opened(layouts: Layouts) -> list["api.Data | api.Scan"]:
-        return [open_data(path, layouts, **_companions(args, view)) for view, path in enumerate(args.data)]
-
-    layouts: Layouts = {}
-    with agreed(comm):  # rank 0 alone looks into each TIFF file, and the others open only those that they read
-        views = opened(layouts) if comm.rank == 0 else []
-    layouts = comm.bcast(layouts)
-    with agreed(comm):
-        views = views or opened(layouts)
+        files = [(path, _companions(args, view)) for view, path in enumerate(args.data)]
+    views = []
+    for path, companions in files:
+        layouts = on_root(comm, partial(tiff_layouts, path, **companions))
+        with agreed(comm):
+            views.append(open_data(path, layouts, **companions))
     data: Any = views if len(views) > 1 else views[0]
     return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options), data)
 

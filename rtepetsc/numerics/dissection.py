@@ -30,11 +30,6 @@ class Dissection(NamedTuple):
     entries: Index
     bounds: Index
 
-    def flops(self, block: int) -> float:
-        """The operations in one factorisation."""
-        p, n = self.sizes.T * float(block)
-        return float((p**3 / 3 + p * (n - p) * n).sum())
-
 
 @lru_cache(maxsize=4096)
 def factor_entries(rows: int, columns: int, block: int, sides: tuple[bool, ...] = (False,) * 4) -> int:

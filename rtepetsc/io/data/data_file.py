@@ -37,6 +37,14 @@ def open_data(path: Path, layouts: Layouts | None = None, **companions: Name | N
     return _opened(path, companions, {} if layouts is None else layouts, lazily=True)
 
 
+def tiff_layouts(path: Path, **companions: Name | None) -> Layouts:
+    """What `open_data` must learn from each TIFF file. One rank finds it out, so that the others open none in vain."""
+    layouts: Layouts = {}
+    if _is_tiff(path):
+        _opened(path, companions, layouts, lazily=True)
+    return layouts
+
+
 def _opened(path: Path, names: dict[str, Name | None], layouts: Layouts, lazily: bool) -> Data | Scan:
     reference = names.get("reference")
     others = {key: Path(name) for key, name in names.items() if name is not None}
