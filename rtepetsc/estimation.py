@@ -27,11 +27,11 @@ from .views.scans import line_medium
 from .views.tables import turned
 from .views.view import like_grid
 
-LIBRARIES = 340e6
+LIBRARIES = 320e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
 VECTORS = 16
 """Arrays of the size of the first stage's unknowns that exist at one time."""
-SCREENED, KEPT, DETECTOR = 110, 20, 250
+SCREENED, KEPT, DETECTOR = 110, 20, 180
 """Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
 CELL = 140
 """Bytes at the peak for one of the fit's cells."""

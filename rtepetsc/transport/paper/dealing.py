@@ -8,16 +8,21 @@ from ...experiment.fan import Fan
 from ...experiment.geometry import Array
 from ...numerics.lanes import in_batches, width_for
 
-GEOMETRY = 2.0
+GEOMETRY = 3.0
 """A block's planes share the geometry of their rays, which costs as much as so many lanes."""
-READINGS = 0.1
-"""The work on a plane's readings, however short it is, against that of sweeping a whole one."""
+READINGS, PREDICTION = 0.15, 0.45
+"""In the same unit, a plane's own work: on its readings, and on its predictions and sketches if it is whole."""
 
 
-def blocks(heights: Array) -> list[tuple[int, float]]:
-    """The planes and the height of each block that a rank makes of planes with these heights."""
+def blocks(heights: Array) -> list[Array]:
+    """The heights of the planes in each block that a rank makes of them, the tallest first."""
     heights = np.sort(heights)[::-1]
-    return [(batch.stop - batch.start, heights[batch.start]) for batch in in_batches(len(heights))]
+    return [heights[batch] for batch in in_batches(len(heights))]
+
+
+def _steps(block: Array) -> float:
+    """Those of a block's rays, against a whole plane's. One that ends on a side is read between rays, so needs more."""
+    return block[0] * (2.1 - 0.55 * block[0] if block[-1] < 1 else 1)
 
 
 def plane_bounds(fan: Fan, ranks: int) -> Array:
@@ -25,8 +30,8 @@ def plane_bounds(fan: Fan, ranks: int) -> Array:
     heights, count = fan.rows / fan.cells[1], len(fan.rows)
 
     def cost(start: int, stop: int) -> float:
-        swept = sum(height * (GEOMETRY + width_for(planes)) for planes, height in blocks(heights[start:stop]))
-        return swept + READINGS * (stop - start)
+        swept = sum(_steps(block) * (GEOMETRY + width_for(len(block))) for block in blocks(heights[start:stop]))
+        return swept + (READINGS + PREDICTION * heights[start:stop]).sum()
 
     def filled(limit: float) -> list[int]:
         bounds = [0]

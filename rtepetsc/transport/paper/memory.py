@@ -28,18 +28,20 @@ def peak_bytes(
     detectors = detectors or fan.cells[0] + 2 * fan.cells[1]
     fine, rough = light_cells(medium, fan.cells[0], nx)
     widening, directions = b * np.log(b / a) / (b - a), len(medium.directions(ROUGH)[0])
-    scattering, gathering = rough * directions * widening, own * min(0.75 * detectors, 2 * nx * widening)
-    geometry = 24 * (scattering + gathering)
-    coefficients = 4 * (3 * scattering + 2 * gathering + rough * (directions + COMPONENTS * (COMPONENTS + 1)))
+    scattering, rays = rough * directions * widening, min(0.6 * detectors, 2 * nx * widening)
+    coefficients = 4 * (3 * scattering + rough * (directions + COMPONENTS * (COMPONENTS + 1)))
     prediction = 4 * 4 * (2 * fine * 2 * COMPONENTS + 6 * nx + fine * len(medium.directions(FINE)[0]) * 10 / rows)
     readings, bounds = detectors * own, plane_bounds(fan, ranks)
     held, passing = np.zeros((2, ranks))
     for rank in range(ranks):
         heights = fan.rows[slice(*bounds[rank : rank + 2]) if dim == 3 else ...] / fan.cells[1]
         held[rank] = len(heights) * readings * (RAY + 4 * RANK[dim])
-        for planes, share in blocks(heights):
-            width, height = width_for(planes), share * rows
-            held[rank] += height * (geometry + width * coefficients) + 4 * width * nx * ny
+        for block in blocks(heights):
+            planes, width, share, height = len(block), width_for(len(block)), block[0], block[0] * rows
+            extra = min(2 * fan.cells[0], nx) * b / (a + share * (b - a)) - fan.cells[0] if block[-1] < 1 else 0
+            gathering = own * (rays + extra)
+            held[rank] += height * (24 * (scattering + gathering) + width * (coefficients + 8 * gathering))
+            held[rank] += 4 * width * nx * ny
             sketch = nx * ny * (share * RANK[dim] * (4 * planes + 16) + 20 * (LANES if width == 1 else width))
             sketch += 4 * RANK[dim] * len(heights) * readings
             passing[rank] = max(passing[rank], sketch, height * width * prediction + READ * readings * planes)
