@@ -22,7 +22,7 @@ from commands import ROOT, distance, reconstruct, released
 
 import rtepetsc as rt
 
-RELEASE, REPEATS = "0c06b3e", 4
+RELEASE, REPEATS = "0c06b3e", 3
 
 
 def run(case, ranks, **options):

@@ -40,7 +40,7 @@ class Planes:
         self._scatter = Scatter(slabs.bounds * layers, self._ghosts, slabs.comm)
 
     def _turned(self, image: Array, sense: int) -> Array:
-        return np.require(np.rot90(image, sense * self._quarters, (-2, -1)), f32, "CW")
+        return np.require(np.rot90(image, sense * self._quarters, (-2, -1)), f32, ["C", "W"])
 
     def load(self, image: Array) -> None:
         """Sets `blocks` from each rank's slab of the image."""
@@ -66,7 +66,7 @@ class Planes:
 
     def in_blocks(self, values: Array) -> Iterator[Array]:
         """An array (planes, ...) block by block, as (the rest flattened, lanes)."""
-        values = np.require(values, f32, "CW").reshape(len(values), prod(values.shape[1:]))
+        values = np.require(values, f32, ["C", "W"]).reshape(len(values), prod(values.shape[1:]))
         for batch, block in zip(self.batches, self.blocks, strict=True):
             lanes = aligned((values.shape[1], block.shape[-1]))
             _transpose(values[batch], lanes, False)
