@@ -12,7 +12,7 @@ from rtepetsc.fitting.solver import minimise
 from rtepetsc.fitting.splitting import Duals
 from rtepetsc.measurement.misfit import Errors, Misfit
 from rtepetsc.measurement.rays import Rays
-from rtepetsc.numerics.lanczos import SLACK, eigenvalue_bound
+from rtepetsc.numerics.lanczos import eigenvalue_bound
 from rtepetsc.numerics.options import defaults
 from rtepetsc.priors.huber import Differences, Huber
 from rtepetsc.runtime.startup import unused_options
@@ -59,7 +59,7 @@ def test_the_models_error_is_what_the_noise_leaves():
 def test_lanczos_bounds_one_eigenvalue_above_two_million_others(power, outlier):
     slabs, values = alone(128**3), np.linspace(0, 1, 128**3, dtype=f32) ** f32(power)
     values[-1] = outlier
-    assert outlier <= eigenvalue_bound(lambda x: values * x, slabs.random(1), slabs.total) <= SLACK * outlier
+    assert outlier <= eigenvalue_bound(lambda x: values * x, slabs.random(1), slabs.total, 1.2) <= 1.2 * outlier
 
 
 @pytest.mark.parametrize("shape", [(5, 6), (4, 3, 5)])

@@ -18,6 +18,9 @@ from .problem import Problem
 
 DATA_SHARE = 0.6
 """The part of the bound on the step lengths that goes to the data. The prior gets the rest."""
+SLACK = {2: 1.05, 3: 1.2}
+"""By dimension, how loose the bound on the operator may be. A tight one damps the slow oscillation that exact 2-D data
+can build up from round to round. In 3-D the further products would cost more than they save."""
 f32 = np.float32
 
 
@@ -47,7 +50,7 @@ class Splitting:
             for jacobian in problem.jacobians:
                 variance = 1 / max(jacobian.slabs.mean(jacobian.misfit.weight), 1e-30)
                 self._metrics.append(jacobian.operator.metric(jacobian.misfit, variance / step, scales))
-            bound = eigenvalue_bound(normal, problem.slabs.random(1), problem.slabs.total)
+            bound = eigenvalue_bound(normal, problem.slabs.random(1), problem.slabs.total, SLACK[scales.ndim])
         # The slacks add at most 1 to that bound, and at most 1/2 where K is large.
         self._dual_step = f32(RELAXATION * DATA_SHARE / step / max(bound + 0.5, 1.1))
 

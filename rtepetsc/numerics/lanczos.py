@@ -10,12 +10,14 @@ from ..experiment.geometry import Array
 
 RISK = 0.05
 """The chance, for the worst spectrum, that a random start holds too little of the leading eigenvector."""
-SLACK = 1.2
-"""The steps end when the bound is within this factor of an eigenvalue."""
 
 
-def eigenvalue_bound(product: Callable[[Array], Array], signs: Array, total: Callable[[Array], float]) -> float:
+def eigenvalue_bound(
+    product: Callable[[Array], Array], signs: Array, total: Callable[[Array], float], slack: float
+) -> float:
     """For a positive semi-definite operator, given random signs and a function that sums such an array.
+
+    The steps end when the bound is within the factor `slack` of an eigenvalue.
 
     The k-th Lanczos vector is p(A) v and has length 1, where p's roots are the Ritz values. So if v holds a part d of
     the leading eigenvector, then p(largest) <= 1 / d. Of n random signs, d exceeds RISK sqrt(pi / 2n).
@@ -35,7 +37,7 @@ def eigenvalue_bound(product: Callable[[Array], Array], signs: Array, total: Cal
         if not np.isfinite(beside[-1]):
             return np.nan
         ritz = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
-        least, most = 1.001 * ritz[-1], SLACK * ritz[-1]
+        least, most = 1.001 * ritz[-1], slack * ritz[-1]
         if beside[-1] <= 1e-6 * ritz[-1] or ritz[-1] <= 0 or excess(least) > 0:
             return float(least)
         if excess(most) > 0:
