@@ -135,12 +135,13 @@ if peaks := MPI.COMM_WORLD.gather({PEAK} - before):
     print(max(peaks))
 """
     grown, _ = [], rt.run(case)  # which compiles the kernels
-    for ranks in 1, 3:
+    for ranks in 3, 1, 3:  # the first compiles those that only several ranks use
         done = mpirun(ranks, "-c", script, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         grown.append(int(done.stdout))
     estimate = rt.estimate(case, data=data)["memory_bytes"] - rt.estimate(case)["memory_bytes"]
-    assert grown[1] < 0.6 * grown[0] and estimate == pytest.approx(grown[0], rel=0.3)
+    _, alone, shared = grown
+    assert shared < 0.6 * alone and estimate == pytest.approx(alone, rel=0.3)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".mat"])
