@@ -34,6 +34,7 @@ class Scatter:
         self._local_roots = wanted[self._local] - first
         self._forest: PETSc.SF = None
         if comm.size > 1:
+            free_unused(comm)  # they keep their buffers
             leaves = np.delete(np.arange(len(wanted), dtype=PETSc.IntType), self._local)
             owners = np.searchsorted(bounds, wanted[leaves], side="right") - 1
             roots = np.column_stack([owners, wanted[leaves] - bounds[owners]]).astype(PETSc.IntType)

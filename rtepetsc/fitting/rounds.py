@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..distribution.regridding import regridded
-from ..distribution.scatter import free_unused
 from ..distribution.slabs import Slabs, image_slabs
 from ..experiment.geometry import Array, Grid
 from ..measurement.misfit import FOLDS, Misfit
@@ -84,7 +83,6 @@ class Fit:
         try:
             while not self._over:
                 current = self._stepped(current, self._round(current))
-                free_unused(self.comm)
         except FloatingPointError:
             self.report |= {"failed": True, "stop": f"round {self.report['rounds'] + 1} of the fit diverged"}
         self.progress.say(f"{STAGE}: {self.report['stop']}")
