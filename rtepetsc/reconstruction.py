@@ -31,10 +31,12 @@ from .experiment.geometry import Array, Box, Grid
 from .experiment.settings import Reasons
 from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.rounds import Fit
-from .fitting.settings import defaults_of, plan_for, second_stage
+from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
 from .intake import Measured, listed, views_of
 from .io.checkpoint import Checkpoint, identity
 from .io.results import SERIES
+from .materials.fit import fit_shapes
+from .materials.settings import search_for
 from .migration import from_format_1
 from .result import Result
 from .runtime.parallel import private
@@ -144,7 +146,7 @@ def _reconstruct(
     if show := series.get("iterates"):
         progress.show = lambda n, image, grid: show(n, case.grid, box, {"mu_a": as_field(_on(case, image, grid, comm))})
     try:
-        images, final = _solve(case, views, reasons, progress)
+        images, final = _solve(case, data, views, reasons, progress)
         if "radiance" in series:
             _radiance_frames(views[0], images["mu_a"], series["radiance"], progress)
         fields |= _fields(case, images, box, progress)
@@ -180,9 +182,9 @@ def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
 
 
 def _solve(
-    case: Case, views: Sequence[View], reasons: Reasons, progress: Progress
+    case: Case, data: Measured, views: Sequence[View], reasons: Reasons, progress: Progress
 ) -> tuple[dict[str, Array], Evaluation | None]:
-    """The result's images and, if there was a fit, the better of its image and its start."""
+    """The result's images and, if there was a fit, what it makes of the data."""
     comm, lines = progress.comm, [view for view in views if isinstance(view, LineView)]
     mode = second_stage(case, slices_only(case), bool(lines), reasons)
     coarse = None if mode == "never" else defaults_of([view.model for view in views]).start_cells
@@ -197,14 +199,34 @@ def _solve(
     if mode == "never":
         return images, None
     kept = {"start": dict(enumerate(start, slabs.part.start))}
-    fit = Fit(views, plan_for(case, views, mode == "alone", reasons), progress, kept)
-    with progress.clock("second stage"):
-        final = fit.better(images["mu_a"], forced=mode != "auto")
+    plan, final = plan_for(case, views, mode == "alone", reasons), None
     if mode != "alone":
         images["mu_a_convexification"] = images["mu_a"]
-    if fit.report["kept"]:
-        images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
-    return images, final
+    cells = image_slabs(case.grid, comm)
+    if "search" in progress.record:
+        images["mu_a"] = progress.restore("cells", np.zeros(cells.local), cells.part.start)
+    else:
+        fit = Fit(views, plan, progress, kept)
+        with progress.clock("second stage"):
+            final = fit.better(images["mu_a"], forced=mode != "auto")
+        if fit.report["kept"]:
+            images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
+    if not case.solver.materials:
+        return images, final
+    fit = final = None  # their operators' memory is needed
+    kept["cells"] = dict(enumerate(images["mu_a"], cells.part.start))
+    search = search_for(case, plan.defaults, plan.ladder, lateral_axes(case, [view.places for view in views]), reasons)
+    with progress.clock("shapes"):
+        shapes = fit_shapes(
+            lambda team: views if team == comm else views_of(case, data, team),
+            search,
+            images,
+            _factor(progress),
+            progress,
+            kept,
+        )
+        final = DataTerms(views, shapes.grid, _factor(progress)).evaluate(shapes.fine)
+    return images | {"mu_a_cells": images["mu_a"]} | shapes.images, final
 
 
 def _on(case: Case, image: Array, grid: Grid, comm: MPI.Comm) -> Array:
@@ -243,7 +265,9 @@ def _data_report(views: Sequence[View]) -> dict[str, Any]:
 
 
 def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interrupted: str) -> dict[str, Any]:
-    record = {name: value for name, value in progress.record.items() if name not in ("stage", "frames", "trials")}
+    record = {
+        name: value for name, value in progress.record.items() if name not in ("stage", "frames", "trials", "search")
+    }
     second, given = record.get("second_stage", {}), views[0].case.solver
     first = record.get("convexification", {"converged": True, "reason": second.get("stop")})
     reasons.pick("white_noise", given.white_noise, views[0].noise.white, "estimated from the readings")

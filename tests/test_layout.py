@@ -20,6 +20,7 @@ MAY_USE = {
     "convexification": STAGE,
     "fitting": STAGE,
     "priors": BASE | {"fitting"},
+    "materials": STAGE | {"fitting"},
     "diagnosis": STAGE | {"fitting", "intake"},
     "simulation": STAGE | {"intake"},
     "io": BASE | {"measurement"},

@@ -63,14 +63,28 @@ def _interpolation(new: int, old: int) -> Array:
     return (1 - abs(centres.clip(0, old - 1) - np.arange(old))).clip(0)
 
 
+class AlongAxes:
+    """One matrix along each axis of an image, which ranks hold in even slabs before and after."""
+
+    def __init__(self, matrices: list[Array], comm: MPI.Comm) -> None:
+        first, *self._others = matrices
+        source, target = (Slabs((count,), comm) for count in first.shape[::-1])
+        used = np.flatnonzero(first[target.part].any(axis=0))
+        self._window = Window(source, used.min(initial=source.shape[0]), used.max(initial=0) + 1)
+        self._first = first[target.part, self._window.start : self._window.stop]
+
+    def __call__(self, image: Array) -> Array:
+        values, (*between, last) = np.tensordot(self._first, self._window.fetch(image), 1), self._others
+        return (between[0] @ values if between else values) @ last.T
+
+    def transposed(self, image: Array) -> Array:
+        *between, last = self._others
+        values = between[0].T @ (image @ last) if between else image @ last
+        return self._window.add(np.tensordot(self._first.T, values, 1))
+
+
 def along_axes(matrices: list[Array], image: Array, comm: MPI.Comm) -> Array:
-    """The image with one matrix applied along each of its axes."""
-    first, *others = (matrix.astype(image.dtype) for matrix in matrices)
-    source, target = (Slabs((count,), comm) for count in first.shape[::-1])
-    used = np.flatnonzero(first[target.part].any(axis=0))
-    window = Window(source, used.min(initial=source.shape[0]), used.max(initial=0) + 1)
-    values = np.tensordot(first[target.part, window.start : window.stop], window.fetch(image), 1)
-    return (others[0] @ values if len(others) == 2 else values) @ others[-1].T
+    return AlongAxes([matrix.astype(image.dtype) for matrix in matrices], comm)(image)
 
 
 def regridded(image: Array, old: Grid, new: Grid, comm: MPI.Comm, smooth: bool = False) -> Array:

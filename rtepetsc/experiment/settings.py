@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any, Literal, TypeVar, get_args
 
 from ..errors import require
@@ -16,6 +17,7 @@ SecondStage = Literal["auto", "always", "never", "alone"]
 _WORDS = {"preset": Preset, "scheme": Scheme, "optimizer": Optimizer, "second_stage": SecondStage}
 _POSITIVE = ("modes", "upper_bound", "stiffness", "max_iterations", "tolerance", "step", "radius", "fit_variation")
 _NOT_NEGATIVE = ("carleman", "smoothing", "variation", "white_noise", "gain_noise", "target")
+_COUNTS = {"materials": (1, 4), "shape_spans": (4, 1024), "shape_starts": (1, 1024)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,7 @@ class Settings:
     white_noise: float | None = None
     gain_noise: float | None = None
     levels: tuple[float, ...] | None = None
+    materials: int | None = None
 
     start_cells: int | Literal["full"] | None = None
     modes: int | None = None
@@ -49,6 +52,8 @@ class Settings:
     fit_variation: float | None = None
     fit_cuts: Literal[1, 2, 4] | None = None
     fit_scattering: bool | None = None
+    shape_spans: int | None = None
+    shape_starts: int | None = None
     diagnostics: bool = True
 
     def __post_init__(self) -> None:
@@ -67,6 +72,7 @@ class Settings:
         )
         if self.levels is not None:
             self._check_levels(tuple(sorted(set(self.levels))))
+        self._check_materials()
         require(self.fit_cuts in (None, 1, 2, 4), f"solver.fit_cuts must be 1, 2 or 4, not {self.fit_cuts!r}")
         require((self.modes or 0) <= 40, f"solver.modes must be at most 40, not {self.modes}")
         require((self.carleman or 0) <= 20, f"solver.carleman must be at most 20, not {self.carleman}")
@@ -82,6 +88,22 @@ class Settings:
         )
         require(levels[-1] <= (self.upper_bound or math.inf), "solver.levels exceeds solver.upper_bound")
         object.__setattr__(self, "levels", levels)
+
+    def _check_materials(self) -> None:
+        for name, (least, most) in _COUNTS.items():
+            count = getattr(self, name)
+            whole = isinstance(count, Integral) and not isinstance(count, bool)
+            require(
+                count is None or (whole and least <= count <= most),
+                f"solver.{name} must be a whole number from {least} to {most}, not {count!r}",
+            )
+            require(count is None or self.materials, f"solver.{name} needs solver.materials")
+        if self.materials and self.levels:
+            require(
+                len(self.levels) == self.materials + 1,
+                f"solver.materials = {self.materials} needs {self.materials + 1} levels, the background's and one for "
+                f"each material, not {list(self.levels)}",
+            )
 
     @property
     def bounds(self) -> tuple[float, float]:

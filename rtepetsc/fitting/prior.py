@@ -48,8 +48,8 @@ class Round:
         levels, start = self.plan.case.solver.levels, self.start
         if levels and self.plan.defaults.levels_suffice:
             return levels[-1] - levels[0]
-        shadows = (_peak(residual, rays.slabs) for rays, residual in start.by_view())
-        found = _peak(start.image, start.terms.slabs) or max(shadows) / THIN / self.size
+        shadows = (peak(residual, rays.slabs) for rays, residual in start.by_view())
+        found = peak(start.image, start.terms.slabs) or max(shadows) / THIN / self.size
         return max(found, LEAST_OPTICAL_DEPTH / self.size)
 
     def bounds(self) -> tuple[float, Array]:
@@ -62,7 +62,7 @@ class Round:
         return float(lower), uppers
 
 
-def _peak(values: Array, slabs: Slabs) -> float:
+def peak(values: Array, slabs: Slabs) -> float:
     """The typical value where an array is large."""
     size = abs(values)
     return float(np.sqrt(slabs.total(size * size * size) / max(slabs.total(size), 1e-300)))

@@ -8,7 +8,7 @@ from time import perf_counter
 from petsc4py import PETSc
 
 # PETSc matches the ranks' stages and events by the order in which they were registered.
-_STAGES = "simulation", "set-up", "convexification", "second stage", "diagnostics"
+_STAGES = "simulation", "set-up", "convexification", "second stage", "shapes", "diagnostics"
 _EVENTS = "assembly", "residuals", "factorisation", "triangular solves", "checkpoints"
 _KERNELS = "predict", "linearise", "tangent", "adjoint", "metric", "metric set-up", "prior", "prior set-up"
 LOGGED = {name: PETSc.Log.Stage(name) for name in _STAGES} | {

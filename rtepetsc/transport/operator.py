@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..distribution.petsc_objects import shell_matrix
@@ -40,6 +41,14 @@ class Operator(ABC):
     @abstractmethod
     def adjoint(self, weights: Array) -> Array:
         """The transpose of `tangent`."""
+
+    def tangents(self, changes: Array) -> Array:
+        """`tangent` of each of several changes. Both arrays count them along their first axis."""
+        return np.array([self.tangent(change) for change in changes])
+
+    def adjoints(self, weights: Array) -> Array:
+        """`adjoint` of each of several sets of weights. The result counts them along its last axis."""
+        return np.stack([self.adjoint(each) for each in weights], axis=-1)
 
     def mat(self) -> PETSc.Mat:
         """`tangent` and `adjoint` as a matrix, which the caller destroys. It numbers both arrays in C order."""

@@ -72,6 +72,8 @@ class Defaults:
     """Huber's function is quadratic up to this part of the typical absorption."""
     levels_suffice: bool
     """Whether known levels take the place of the reweighting and the l1 term."""
+    factored: bool = False
+    """Whether a fit of shapes needs a dense Jacobian, since the readings are too ill-conditioned for Krylov steps."""
 
 
 class Model(ABC):

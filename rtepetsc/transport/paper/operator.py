@@ -28,6 +28,7 @@ class Paper(Operator):
         self, grid: Grid, quarters: int, medium: Medium, fan: Fan, rim: Rim, sources: Array, slabs: Slabs
     ) -> None:
         super().__init__(grid, slabs)
+        self._quarters = quarters
         seen, own = Grid(medium.domain, grid.cells[:: -1 if quarters % 2 else 1]), slabs.box[0]
         self.setting = Setting(medium, rim, sources, slabs.box[1], fan.cells[0])
         fan = Fan(seen, fan.tilts[own], fan.rows[own] * seen.cells[-1] // fan.cells[1])
@@ -67,6 +68,28 @@ class Paper(Operator):
         for block, derivative, part in zip(self.planes.blocks, self.derivatives, parts, strict=True):
             block[...] = derivative.backward(part)
         return self.planes.unload()
+
+    def tangents(self, changes: Array) -> Array:
+        if not self._one_whole_plane:
+            return super().tangents(changes)
+        changes, readings = np.rot90(changes, -self._quarters, (1, 2)), []
+        for batch in in_batches(len(changes)):
+            readings.append(self.derivatives[0].forward(in_lanes(changes[batch], LANES)).T)
+        return np.concatenate(readings)[: len(changes)].reshape(-1, *self.slabs.local)
+
+    def adjoints(self, weights: Array) -> Array:
+        if not self._one_whole_plane:
+            return super().adjoints(weights)
+        images, weights = np.empty((*self.cells.local, len(weights)), np.float32), weights.reshape(len(weights), -1)
+        for batch in in_batches(len(weights)):
+            lanes = self.derivatives[0].backward(in_lanes(weights[batch], LANES))
+            images[..., batch] = np.rot90(lanes[..., : batch.stop - batch.start], self._quarters)
+        return images
+
+    @property
+    def _one_whole_plane(self) -> bool:
+        """If so, the lanes are free to hold several changes."""
+        return self.grid.domain.dim == 2 and self.slabs.comm.size == 1
 
     def metric(self, misfit: Misfit, ridge: float, scales: Array) -> Metric:
         return Sketch(partial(self._project, scales), misfit, ridge, scales.ndim)
