@@ -1,5 +1,6 @@
 """The size of a reconstruction and the memory that it takes, worked out before anything is allocated."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from .experiment.pose import Pose
 from .experiment.settings import Reasons
 from .fitting.settings import defaults_of, finest_grid, lateral_axes, second_stage
 from .intake import Measured, listed, model_for
+from .materials.memory import peak_bytes as shapes_bytes
+from .materials.settings import search_for
 from .measurement.data import Data
 from .measurement.sheet import HALO
 from .numerics.dissection import factor_entries
@@ -76,20 +79,30 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
     stages = (_first_stage(case, rig.medium, rig.pose, len(rig.places), grid, ranks) for rig in lines)
     none = dict.fromkeys(("planes", "modes", "unknowns", "working_ranks", "largest_index"), 0) | {"ranks": ranks}
     figures, first = max(stages, key=lambda stage: stage[1].max(), default=(none, np.zeros(ranks)))
-    fine = finest_grid(case, lateral_axes(case, [rig.places for rig in rigs]), defaults, reasons)
+    lateral = lateral_axes(case, [rig.places for rig in rigs])
+    fine = finest_grid(case, lateral, defaults, reasons)
     fine = case.grid if mode == "never" else fine
     cells = float(np.prod(fine.cells, dtype=object))
     layers = -(-fine.cells[1] // ranks) + 2 * (ranks > 1)
     second = CELL * cells * layers / fine.cells[1] + np.zeros(ranks)
     if mode != "never":
-        parts = [model.memory(rig, fine, ranks) for model, rig in zip(models, rigs, strict=True)]
-        second += sum(held for held, _ in parts) + np.max(np.broadcast_arrays(*(passing for _, passing in parts)), 0)
+        second += _operators(models, rigs, fine, ranks)
+    if case.materials and mode != "never":
+        search = search_for(case, defaults, fine, lateral, reasons)
+        last, team = search.generations[-1].grid, 1 if search.alone else ranks
+        second = np.maximum(second, _operators(models, rigs, last, team) + shapes_bytes(search, last, len(rigs), ranks))
     kept, screening = np.transpose([_readings(case, rig, ranks) for rig in rigs])
     figures["largest_index"] = max(figures["largest_index"], int(cells))
     figures = {"cells": int(np.prod(case.cells, dtype=object)), "start_cells": list(grid.cells)} | figures
     figures["fit_unknowns"] = int(cells) * (mode != "never")
     figures["readings"] = sum(rig.detectors * len(rig.places) for rig in rigs)
     return figures, LIBRARIES + kept.sum() + np.maximum(first * (mode != "alone"), second.clip(screening.max()))
+
+
+def _operators(models: Sequence[Model], rigs: Sequence[Rig], grid: Grid, ranks: int) -> Array:
+    """The bytes that the views' operators hold on each rank, and the most that one takes in passing."""
+    parts = [model.memory(rig, grid, ranks) for model, rig in zip(models, rigs, strict=True)]
+    return sum(held for held, _ in parts) + np.max(np.broadcast_arrays(*(passing for _, passing in parts)), 0)
 
 
 def _readings(case: Case, rig: Rig, ranks: int) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The main job: measurements in, attenuation out.
 
-files -> views -> [convexification] -> fit -> result -> diagnosis
+files -> views -> [convexification] -> fit of cells -> [fit of shapes] -> result -> diagnosis
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -36,11 +36,11 @@ from .intake import Measured, listed, views_of
 from .io.checkpoint import Checkpoint, identity
 from .io.results import SERIES
 from .materials.fit import fit_shapes
-from .materials.settings import search_for
+from .materials.settings import Search, search_for
 from .migration import from_format_1
 from .result import Result
 from .runtime.parallel import private
-from .runtime.progress import Interrupted, Progress
+from .runtime.progress import Interrupted, Layers, Progress
 from .runtime.startup import one_thread
 from .runtime.timing import LOGGED
 from .scoring import scored
@@ -199,34 +199,44 @@ def _solve(
     if mode == "never":
         return images, None
     kept = {"start": dict(enumerate(start, slabs.part.start))}
-    plan, final = plan_for(case, views, mode == "alone", reasons), None
     if mode != "alone":
         images["mu_a_convexification"] = images["mu_a"]
-    cells = image_slabs(case.grid, comm)
+    plan, cells = plan_for(case, views, mode == "alone", reasons), image_slabs(case.grid, comm)
     if "search" in progress.record:
         images["mu_a"] = progress.restore("cells", np.zeros(cells.local), cells.part.start)
     else:
-        fit = Fit(views, plan, progress, kept)
         with progress.clock("second stage"):
-            final = fit.better(images["mu_a"], forced=mode != "auto")
-        if fit.report["kept"]:
+            final = Fit(views, plan, progress, kept).better(images["mu_a"], forced=mode != "auto")
+        if progress.record["second_stage"]["kept"]:
             images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
-    if not case.solver.materials:
-        return images, final
-    fit = final = None  # their operators' memory is needed
+        if not case.materials or progress.record["second_stage"].get("failed"):
+            return images, final
+        del final  # the shapes need its operators' memory
     kept["cells"] = dict(enumerate(images["mu_a"], cells.part.start))
-    search = search_for(case, plan.defaults, plan.ladder, lateral_axes(case, [view.places for view in views]), reasons)
+    lateral = lateral_axes(case, [view.places for view in views])
     with progress.clock("shapes"):
-        shapes = fit_shapes(
-            lambda team: views if team == comm else views_of(case, data, team),
-            search,
-            images,
-            _factor(progress),
-            progress,
-            kept,
-        )
-        final = DataTerms(views, shapes.grid, _factor(progress)).evaluate(shapes.fine)
-    return images | {"mu_a_cells": images["mu_a"]} | shapes.images, final
+        search = search_for(case, plan.defaults, plan.ladder[-1], lateral, reasons)
+        return _with_shapes(search, data, views, images, progress, kept)
+
+
+def _with_shapes(
+    search: Search,
+    data: Measured,
+    views: Sequence[View],
+    images: dict[str, Array],
+    progress: Progress,
+    kept: dict[str, Layers],
+) -> tuple[dict[str, Array], Evaluation]:
+    """The images after a fit of shapes, and what the new mu_a makes of the data."""
+
+    def views_on(team: MPI.Comm) -> Sequence[View]:
+        return views if team == progress.comm else views_of(search.case, data, team)
+
+    factor = _factor(progress)
+    if shapes := fit_shapes(views_on, search, images, factor, progress, kept):
+        images = images | {"mu_a_cells": images["mu_a"]} | shapes.images
+        return images, DataTerms(views, shapes.grid, factor).evaluate(shapes.fine)
+    return images, DataTerms(views, search.case.grid, factor).evaluate(images["mu_a"])
 
 
 def _on(case: Case, image: Array, grid: Grid, comm: MPI.Comm) -> Array:

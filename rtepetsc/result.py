@@ -34,7 +34,7 @@ class Result(Spread):
     ) -> None:
         """Writes the VTK files, summary.json and a ParaView script, and after them the pictures.
 
-        `exports` may name "tiff" and "nifti", for mu_a in these formats too.
+        `exports` may name "tiff" and "nifti", for mu_a in these formats too, and "stl" for the surfaces of shapes.
         If the writing fails or is killed, an earlier result in the folder stays whole.
         """
         from .io.results import locks, saving

@@ -97,7 +97,9 @@ def _solve_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--wall-time", type=duration, metavar="TIME", help="save a checkpoint and stop after this long")
     sub.add_argument("--dry-run", action="store_true", help="print the size and the estimated memory, and stop")
     sub.add_argument("--ranks", type=int, metavar="N", help="with --dry-run: estimate for N ranks, not for this job's")
-    sub.add_argument("--export", choices=list(EXPORTS), action="append", default=[], help="also write mu_a like this")
+    formats = [kind for kind in EXPORTS if kind != "surfaces"]
+    purpose = "also write mu_a like this; stl: the surfaces of shapes"
+    sub.add_argument("--export", choices=formats, action="append", default=[], help=purpose)
     sub.add_argument(
         "--series", choices=SERIES, action="append", default=[], help="also write this for ParaView to play"
     )

@@ -156,10 +156,11 @@ def _size(data: "api.Data | api.Scan") -> str:
 def _solve(
     args: Namespace, comm: MPI.Comm, case: "api.Case", solver: Callable[..., "api.Result"], data: Any = None
 ) -> int:
+    from ..io.results.saving import check_meshes, json_text
+
+    check_meshes(args.export, bool(case.materials), case.domain.dim)
     require(args.dry_run or args.ranks is None, "--ranks goes with --dry-run; start a job's ranks with -n")
     if args.dry_run:
-        from ..io.results.saving import json_text
-
         figures = api.estimate(case, comm.size if args.ranks is None else args.ranks, data)
         if comm.rank == 0:
             print(json_text(figures), end="")
@@ -167,7 +168,8 @@ def _solve(
     out = args.out or Path("out", args.case.stem)
     checkpoint = out / folders.CHECKPOINT
     with locked(out, comm):
-        on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume, args.export))
+        exports = args.export + ["surfaces"] * bool(case.materials)
+        on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume, exports))
         series = {name: api.Series(out / folders.UNFINISHED_SERIES, name, comm=comm) for name in args.series}
 
         def save(undiagnosed: "api.Result") -> None:

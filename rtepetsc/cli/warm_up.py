@@ -1,6 +1,7 @@
 """python -m rtepetsc.cli.warm_up: runs tiny cases of the usual kinds, so that their kernels are compiled and kept."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import rtepetsc as api
@@ -30,3 +31,4 @@ if __name__ == "__main__":
     for dim, lanes in (2, 16), (3, 16), (3, 8), (3, 4):
         for scattering in None, api.Scattering(mu_s=0.0), api.Scattering(mu_s=1.0, model="physical"):
             api.run(tiny_case(dim, scattering, lanes))
+    api.run(replace(tiny_case(2, None), solver=api.Settings(materials=1, shape_starts=1, diagnostics=False)))

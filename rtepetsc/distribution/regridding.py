@@ -64,11 +64,11 @@ def _interpolation(new: int, old: int) -> Array:
 
 
 class AlongAxes:
-    """One matrix along each axis of an image, which ranks hold in even slabs before and after."""
+    """One matrix along each axis of an image, from even slabs to those with these `bounds`, or else even ones."""
 
-    def __init__(self, matrices: list[Array], comm: MPI.Comm) -> None:
+    def __init__(self, matrices: list[Array], comm: MPI.Comm, bounds: Array | None = None) -> None:
         first, *self._others = matrices
-        source, target = (Slabs((count,), comm) for count in first.shape[::-1])
+        source, target = Slabs(first.shape[1:], comm), Slabs(first.shape[:1], comm, bounds=bounds)
         used = np.flatnonzero(first[target.part].any(axis=0))
         self._window = Window(source, used.min(initial=source.shape[0]), used.max(initial=0) + 1)
         self._first = first[target.part, self._window.start : self._window.stop]

@@ -8,7 +8,7 @@ from .geometry import Domain, Grid
 from .instrument import Instrument
 from .noise import Noise
 from .scattering import Scattering
-from .settings import Settings
+from .settings import MOST_MATERIALS, Settings
 from .sources import Sources
 
 
@@ -30,6 +30,14 @@ class Case:
         require(len(self.cells) == dim, f"grid.cells needs {dim} entries for dim = {dim}, not {list(self.cells)}")
         require(min(self.cells) >= 4, f"grid.cells must be at least 4 along each axis, not {list(self.cells)}")
         self.instrument.check(dim)
+
+    @property
+    def materials(self) -> int:
+        """Of how many materials shapes are fitted, or 0. In 2-D, known levels are enough to ask for that."""
+        if self.solver.materials is not None:
+            return self.solver.materials
+        count = len(self.solver.levels or (0,)) - 1
+        return count if self.domain.dim == 2 and count <= MOST_MATERIALS else 0
 
     @property
     def grid(self) -> Grid:

@@ -17,7 +17,8 @@ SecondStage = Literal["auto", "always", "never", "alone"]
 _WORDS = {"preset": Preset, "scheme": Scheme, "optimizer": Optimizer, "second_stage": SecondStage}
 _POSITIVE = ("modes", "upper_bound", "stiffness", "max_iterations", "tolerance", "step", "radius", "fit_variation")
 _NOT_NEGATIVE = ("carleman", "smoothing", "variation", "white_noise", "gain_noise", "target")
-_COUNTS = {"materials": (1, 4), "shape_spans": (4, 1024), "shape_starts": (1, 1024)}
+MOST_MATERIALS = 4
+_COUNTS = {"materials": (0, MOST_MATERIALS), "shape_spans": (4, 1024), "shape_starts": (1, 1024)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,9 @@ class Settings:
                 count is None or (whole and least <= count <= most),
                 f"solver.{name} must be a whole number from {least} to {most}, not {count!r}",
             )
-            require(count is None or self.materials, f"solver.{name} needs solver.materials")
+        for name in ("shape_spans", "shape_starts"):
+            wanted = self.materials or (self.materials is None and self.levels)
+            require(getattr(self, name) is None or wanted, f"solver.{name} needs solver.materials")
         if self.materials and self.levels:
             require(
                 len(self.levels) == self.materials + 1,

@@ -26,7 +26,8 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
 from .results.folders import sync, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Version 3 adds the search for shapes to version 2."""
 INDEX = "checkpoint.json"
 
 
@@ -102,8 +103,8 @@ class Checkpoint:
             on_root(self.comm, self._remove_others)
 
     def amend(self, state: dict[str, Any]) -> None:
-        """Replaces the state and keeps the arrays, unless there are none of this format. Collective."""
-        if self._index and self._index["format_version"] == FORMAT_VERSION:
+        """Replaces the state and keeps the arrays, unless there are none, or only those of format 1. Collective."""
+        if self._index and self._index["format_version"] > 1:
             on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(self._index | {"state": state})))
 
     def _remove_others(self) -> None:

@@ -4,7 +4,7 @@ Exact data from one view are too ill-conditioned for Krylov steps. Compressed, t
 step is one Cholesky factorisation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +22,10 @@ from .whitened import Sensitivity, Whitened
 FAR_SHARE = 0.02
 """The weight of cells far from the object in the choice of the combinations."""
 SLACK = 20.0
-"""The model's error is taken to include that of white noise in the image near the object, with this rms over the
-prism, as a part of the typical absorption. It lies in the strongest combinations, which would otherwise be overfitted."""
+"""The model's error is taken to include the shadows of white noise in the image, near the object. That noise, times
+the prism's size, is so many times the error. So the strongest combinations, which hold most of it, count for less."""
 CHANCE = 0.3
+"""A model's squared error of up to this part of the noise's variance may be chance."""
 f32 = np.float32
 
 
@@ -51,7 +52,7 @@ class Compressed(Whitened):
         self.count = sum(map(len, variances))
         self.noise *= float(np.mean(1 / np.concatenate(variances)))
 
-    def whitened(self, residuals: list[Array]) -> Array:
+    def whitened(self, residuals: Sequence[Array]) -> Array:
         pairs = zip(self._combinations, residuals, strict=True)
         return np.concatenate([np.tensordot(rows, residual, 3) for rows, residual in pairs]).astype(float)
 
@@ -110,7 +111,7 @@ class _Dense(Sensitivity):
         return self._rows @ self._rows.T
 
     def inverse(self, variance: float, stiffness: float, damping: Array) -> Callable[[Array], Array]:
-        matrix = stiffness * self.unknowns.roughness
+        matrix = (stiffness * self.unknowns.roughness).toarray()
         matrix[np.ix_(self._moving, self._moving)] += self._normal / variance
         matrix.flat[:: len(matrix) + 1] += damping + 1e-13 * matrix.diagonal().max(initial=0)
         factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)

@@ -1,7 +1,9 @@
-"""What a shape costs, in the unit of chi^2: F(|r|^2) + stiffness (p . R p + GREY * grey), for coefficients p.
+"""What a shape costs, in the unit of chi^2, for the residual r, the coefficients p and the values c:
 
-The variance of the residual r is unknown. It is the noise's, n, or more by `spread` times what the mean square exceeds
-that by. F is the integral of d|r|^2 / variance: chi^2 up to the noise, and a logarithm beyond it.
+    F(|r|^2)  +  stiffness p . R p  +  GREY grey  +  tether |ln (c / anchor)|^2.
+
+The variance of r is unknown. It is that of the noise, plus `spread` times what the mean square of r has beyond it. F is
+the integral of d|r|^2 / variance: chi^2 up to the noise, and a logarithm from there on.
 """
 
 from dataclasses import dataclass
@@ -14,22 +16,21 @@ from .level_sets import Drawing, LevelSets, Shape
 from .unknowns import Unknowns
 from .whitened import Sensitivity, Whitened
 
-GREY = 0.6
+GREY = 1.5
 """The cost of an edge, a span long, at unit slope of its level set. Without it a shape would fade instead of move."""
-OVERFIT = 2.0
-"""A fitted shape hides about half of the model's error."""
-TETHER = 1000.0
-"""The cost of the squared change in a value's logarithm within a round, which the linearisation must cover."""
+SPREAD = 0.8
+"""The spread where each reading has an error of its own. It is more in proportion where they share fewer modes."""
 
 
 class Point(NamedTuple):
+    """`push` is R times the coefficients."""
+
     drawing: Drawing
     residual: Array
     variance: float
     misfit: float
     prior: float
     push: Array
-    """R times the coefficients."""
 
     @property
     def cost(self) -> float:
@@ -38,51 +39,45 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """The model's error is taken to have at most so many independent `modes`, however many the readings. Collective."""
+    """The model's error has at most so many independent `modes`. `grey` is a factor on GREY. All is collective."""
 
     data: Whitened
     sets: LevelSets
     unknowns: Unknowns
     modes: float
+    anchor: Array
+    tether: float
     stiffness: float = 1.0
     grey: float = 1.0
     least_variance: float = 0.0
-    anchor: Array | None = None
 
     def at(self, shape: Shape) -> Point:
         """With the transport as it was last linearised."""
-        drawing = Drawing(self.sets, shape)
-        return self.of(drawing, self.data.residual(drawing.image))
+        return self.of(Drawing(self.sets, shape))
 
-    def of(self, drawing: Drawing, residual: Array) -> Point:
-        coefficients, count, comm = drawing.shape.coefficients, self.data.count, self.unknowns.comm
-        push = np.array([self.sets.splines.rough(part) for part in coefficients])
-        squares, roughness = comm.allreduce(np.array([np.sum(residual**2, dtype=float), np.vdot(coefficients, push)]))
-        least, spread = max(self.data.noise, self.least_variance), OVERFIT * max(count / self.modes, 1)
+    def of(self, drawing: Drawing) -> Point:
+        shape, count, residual = drawing.shape, self.data.count, self.data.residual(drawing.image)
+        push = self._rough(shape.coefficients)
+        own = np.array([np.square(residual).sum(dtype=float), np.vdot(shape.coefficients, push)])
+        squares, roughness = self.unknowns.comm.allreduce(own)
+        least, spread = max(self.data.noise, self.least_variance), SPREAD * max(count / self.modes, 1)
         variance = least + spread * max(squares / count - least, 0)
         misfit = min(squares / least, count) + count / spread * np.log(variance / least)
-        prior = self.stiffness * roughness + self.grey * GREY * drawing.grey
-        prior += TETHER * np.sum(self._drift(drawing) ** 2)
-        return Point(drawing, residual, variance, float(misfit), float(prior), push)
-
-    def _drift(self, drawing: Drawing) -> Array:
-        values = drawing.shape.values
-        return np.log(values / (values if self.anchor is None else self.anchor))
-
-    @property
-    def tether(self) -> float:
-        return TETHER * (self.anchor is not None)
+        drift = np.log(shape.values / self.anchor)
+        prior = self.stiffness * roughness + self.grey * GREY * drawing.grey + self.tether * drift @ drift
+        return Point(drawing, residual, float(variance), float(misfit), float(prior), push)
 
     def gradient(self, point: Point, sensitivity: Sensitivity) -> Array:
         """Of half the cost."""
-        prior = self.stiffness * point.push + self.grey * GREY / 2 * point.drawing.grey_gradient()
-        return sensitivity.back(point.residual) / point.variance + self.unknowns.gathered(
-            prior, TETHER * self._drift(point.drawing)
-        )
+        edges = self.stiffness * point.push + self.grey * GREY / 2 * point.drawing.grey_gradient()
+        values = self.tether * np.log(point.drawing.shape.values / self.anchor)
+        return sensitivity.back(point.residual) / point.variance + self.unknowns.gathered(edges, values)
 
     def curvature(self, point: Point, sensitivity: Sensitivity, step: Array) -> Array:
         """The Gauss-Newton matrix of half the cost, times a step."""
         coefficients, logs = self.unknowns.parts(step)
-        push = np.array([self.sets.splines.rough(part) for part in coefficients])
-        prior = self.unknowns.gathered(self.stiffness * push, self.tether * logs)
+        prior = self.unknowns.gathered(self.stiffness * self._rough(coefficients), self.tether * logs)
         return sensitivity.back(sensitivity.forward(step)) / point.variance + prior
+
+    def _rough(self, coefficients: Array) -> Array:
+        return np.array([self.sets.splines.rough(part) for part in coefficients])

@@ -9,15 +9,20 @@ from ..distribution.slabs import Window, image_slabs
 from ..experiment.geometry import Array, Grid
 from ..runtime.progress import Layers, Progress
 from ..views.view import View
-from .outcome import Outcome, announce
-from .search import STAGE, Population
+from .outcome import Outcome
+from .search import STAGE, Population, own_slab
 from .settings import Search
 from .splines import Splines
+from .stage import Stage
 from .starts import Starts
+from .verdict import announce, fits_worse
 
 
 class Shapes(NamedTuple):
-    """This rank's slabs: of `images` on the case's grid, by name, and of mu_a on the `fine` grid of the fit."""
+    """This rank's slabs: of `images` on the case's grid, by name, and of mu_a on the `fine` grid of the fit.
+
+    That has the values which fit best, even where known levels take their place in the images.
+    """
 
     images: dict[str, Array]
     fine: Array
@@ -31,21 +36,24 @@ def fit_shapes(
     factor: float,
     progress: Progress,
     kept: dict[str, Layers],
-) -> Shapes:
-    """It starts from the `images` of the two stages, with mu_s times a factor, and reports in the record. Collective."""
+) -> Shapes | None:
+    """It starts from the `images` of the two stages, with mu_s times a factor, and reports in the record. Collective.
+
+    Shapes that only solver.levels asked for are discarded if they fit much worse than the cells.
+    """
     case, comm = search.case, progress.comm
     team, slabs = MPI.COMM_SELF if search.alone and comm.size > 1 else comm, image_slabs(case.grid, comm)
     if search.alone:
         images = {name: Window(slabs, 0, slabs.shape[0]).fetch(image) for name, image in images.items()}
-    views, splines = views_on(team), Splines(search.spans, team)
-    starts = Starts(case, splines, search.materials, images["mu_a"], images.get("mu_a_convexification"))
-    stage, ranked = Population(views, factor, search, starts, progress, kept).run()
+    views = views_on(team)
+    starts = Starts(case, Splines(search.spans, team), images["mu_a"], images.get("mu_a_convexification"))
+    population = Population(search, starts, progress, kept)
+    stage, ranked = population.run(lambda grid, reference: Stage(views, factor, search, grid, starts, reference))
     outcome = Outcome(stage, ranked)
-    progress.record[STAGE] = report = comm.bcast(outcome.report())
-    announce(report, progress.record["second_stage"]["error"], progress)
-
-    def own(image: Array, grid: Grid) -> Array:
-        return image[image_slabs(grid, comm).part] if search.alone else image
-
-    images = {name: own(image, case.grid) for name, image in outcome.images().items()}
-    return Shapes(images, own(outcome.drawing.image, stage.sets.grid), stage.sets.grid)
+    report = comm.bcast(outcome.report()) | {"cell_misfit": progress.record["second_stage"]["error"]}
+    progress.record[STAGE] = report = report | {"kept": bool(case.solver.materials) or not fits_worse(report)}
+    announce(report, progress)
+    if not report["kept"]:
+        return None
+    images = {name: own_slab(image, search, comm) for name, image in outcome.images().items()}
+    return Shapes(images, own_slab(stage.image(ranked[0].shape), search, comm), stage.sets.grid)

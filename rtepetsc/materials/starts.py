@@ -1,4 +1,4 @@
-"""Shapes to start from, cut out of blurred images. They depend on the data and their number alone. All is collective."""
+"""Shapes to start from, cut out of blurred images. The random ones are seeded. All is collective."""
 
 import numpy as np
 from mpi4py import MPI
@@ -25,9 +25,9 @@ BINS = 256
 
 
 class Starts:
-    """`cells` and `convexified` are the two stages' images, on the case's grid. `free` marks the unknown coefficients."""
+    """`cells` and `convexified` are the two stages' images, on the case's grid. Only `free` coefficients move."""
 
-    def __init__(self, case: Case, splines: Splines, materials: int, cells: Array, convexified: Array | None) -> None:
+    def __init__(self, case: Case, splines: Splines, cells: Array, convexified: Array | None) -> None:
         self.case, self.splines, self.cells, levels = case, splines, cells, case.solver.levels
         self._background = levels[0] if levels else 0.0
         self._images = {"the cell image": self._blurred(cells, case.grid)}
@@ -36,7 +36,7 @@ class Starts:
         blurred = self._images["the cell image"]
         self.peak = max(splines.comm.allreduce(blurred.max(initial=0), MPI.MAX), 1e-6 / case.domain.depth)
         self.free = self._largest(blurred, MARGIN) >= FAINTEST * self.peak
-        self._values = np.array(levels[1:]) if levels else self._clusters(blurred, materials)
+        self._values = np.array(levels[1:]) if levels else self._clusters(blurred, case.materials)
 
     def nearness(self, grid: Grid) -> Array:
         """1 in the object, falling to 0 far from it. For a rank that holds all of a 2-D image."""
@@ -55,7 +55,7 @@ class Starts:
             name, blurred = f"{name}, shaken", blurred * self._random(number)
         return name, self.cut_out(blurred, values, apart=number != 1)
 
-    def moved(self, best: Shape, image: Array, grid: Grid, number: int) -> tuple[str, Shape]:
+    def moved(self, best: Shape, image: Array, grid: Grid, number: int) -> Shape:
         """The best shape, whose image this is, smeared along an axis or shaken, so that its bodies join or split."""
         dim = grid.domain.dim
         widths = MOVE * np.array([np.eye(dim)[-2], np.full(dim, 0.5), np.eye(dim)[-2] * 0.6][number % 3])
@@ -66,12 +66,12 @@ class Starts:
                 / (1 + number % 2)
                 * self._random(1000 + number)
             )
-        return "a move", self.cut_out(blurred, best.values, apart=number % 2 == 0)
+        return self.cut_out(blurred, best.values, apart=number % 2 == 0)
 
     def cut_out(self, blurred: Array, values: Array, apart: bool) -> Shape:
         """Bodies of these values where the image is largest, with about as much absorber as it has.
 
-        If the materials lie `apart`, the faint rim of a body is of that body's material, and otherwise of a fainter one.
+        If the materials lie `apart`, a body's faint rim is of its own material, and otherwise of a fainter one.
         """
         rises, (levels, counts) = np.sort(values) - self._background, self._histogram(blurred)
         scales, between = np.geomspace(0.05, 2, 200), _between(rises)

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from ..experiment.geometry import Array
 from .level_sets import Shape
@@ -41,8 +41,8 @@ class Unknowns:
         return Shape(shape.coefficients + coefficients, values, shape.width)
 
     @cached_property
-    def roughness(self) -> Array:
-        """R as a dense matrix, where one rank holds all."""
-        free = self.free.ravel()
-        blocks = [self.splines.roughness[free][:, free].toarray()] * self.materials
-        return np.pad(block_diag(*blocks), (0, self.size - self.split))
+    def roughness(self) -> sparse.csr_matrix:
+        """R as a matrix, where one rank holds all."""
+        free, values = self.free.ravel(), self.size - self.split
+        blocks = [self.splines.roughness[free][:, free]] * self.materials
+        return sparse.block_diag([*blocks, sparse.csr_matrix((values, values))], "csr")

@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import uniform_filter
+from scipy.sparse.linalg import splu
 
 from ..experiment.geometry import Array
 from ..fitting.data_terms import Evaluation
@@ -14,8 +16,11 @@ from ..runtime.timing import LOGGED
 from .level_sets import Drawing
 from .unknowns import Unknowns
 
-TAILS, LOOSE = 3.0, 30.0
-"""Misfit's tails, and a factor on the model's offset. Shapes fit far more closely than the image that sets them."""
+TAILS = 10.0
+"""Misfit's. Heavier tails would write off the rays that graze an edge, which are those that place it."""
+LOOSE = 30.0
+"""Where part of a model's error acts as a gain, the gains are left so many times freer than in the fit of cells.
+Shapes fit the rest far more closely, and what remained of the gains would pass for their error."""
 PROBES = 4
 """The random sets of errors from which the Hessian's diagonal is estimated."""
 f32 = np.float32
@@ -37,13 +42,10 @@ class Whitened:
             loose = replace(rays, gain=LOOSE * rays.gain) if offset else rays
             self.misfits.append(Misfit(loose, residual, errors, True, TAILS, LOOSE * offset))
         self.roots = [np.sqrt(misfit.weight) for misfit in self.misfits]
-        used = [
-            (misfit.weight, rays.weight.clip(1e-30)) for misfit, rays in zip(self.misfits, self.terms.rays, strict=True)
-        ]
-        self.count = int(self.comm.allreduce(sum(np.count_nonzero(weight) for weight, _ in used)))
-        self.noise = (
-            float(self.comm.allreduce(sum(np.sum(weight / own, dtype=float) for weight, own in used))) / self.count
-        )
+        weights = list(zip(self.misfits, self.terms.rays, strict=True))
+        noise = sum(np.sum(misfit.weight / rays.weight.clip(1e-30), dtype=float) for misfit, rays in weights)
+        self.count = int(self.comm.allreduce(sum(np.count_nonzero(root) for root in self.roots)))
+        self.noise = float(self.comm.allreduce(noise)) / self.count
         self._image, self._residual = reference.image, np.zeros(0, f32)
 
     def whitened(self, residuals: Sequence[Array]) -> Array:
@@ -51,6 +53,7 @@ class Whitened:
         return np.concatenate([(root * misfit.reduced(residual)).ravel() for root, misfit, residual in views])
 
     def linearise(self, image: Array) -> Evaluation:
+        """Sets the image at which `residual` is exact."""
         evaluation = self.terms.evaluate(image, linearise=True)
         self._image, self._residual = image, self.whitened(evaluation.residuals)
         self.__dict__.pop("visibility", None)
@@ -65,11 +68,10 @@ class Whitened:
 
     def adjoint(self, residual: Array) -> Array:
         parts = np.split(residual.astype(f32, copy=False), np.cumsum([root.size for root in self.roots])[:-1])
-        views = zip(self.terms.operators, self.misfits, self.roots, parts, strict=True)
+        views = zip(self.misfits, self.roots, parts, strict=True)
+        weights = [misfit.reduced_back(root * part.reshape(root.shape)) for misfit, root, part in views]
         with LOGGED["adjoint"]:
-            pulls = [
-                op.adjoint(misfit.reduced_back(root * part.reshape(root.shape))) for op, misfit, root, part in views
-            ]
+            pulls = [operator.adjoint(each) for operator, each in zip(self.terms.operators, weights, strict=True)]
         return sum(pulls[1:], pulls[0])
 
     @cached_property
@@ -112,8 +114,10 @@ class Sensitivity:
         return np.append(pattern[own] * sums[0] / max(sums[1], 1e-300), noisy[unknowns.split :])
 
     def inverse(self, variance: float, stiffness: float, damping: Array) -> Callable[[Array], Array]:
-        """Of about G^T G / variance + stiffness R + damping."""
-        unknowns = self.unknowns
-        roughness = unknowns.gathered(np.array([unknowns.splines.diagonal] * unknowns.materials))
-        diagonal = self._diagonal / variance + stiffness * roughness + damping
+        """Of G^T G / variance + stiffness R + damping, with the diagonal of G^T G for the whole and, in 3-D, of R."""
+        unknowns, diagonal = self.unknowns, self._diagonal / variance + damping
+        if unknowns.free.ndim == 2 and unknowns.size:
+            matrix = (stiffness * unknowns.roughness + sparse.diags(diagonal)).tocsc()
+            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        diagonal += stiffness * unknowns.gathered(np.array([unknowns.splines.diagonal] * unknowns.materials))
         return lambda right: right / diagonal

@@ -117,7 +117,7 @@ class PaperModel(Model):
         cells = np.multiply(case.cells, PARTS)[:: -1 if (pose.quarters or 0) % 2 else 1]
         grid, sources = Grid(medium.domain, tuple(cells.tolist())), pose.to_rig(panel.sources)
         absorption = pose.field(case.absorption or 0.0, case.domain)
-        points, values = boundary_radiance(medium, grid, absorption, sources[:, 0], slabs.comm)
+        points, values = boundary_radiance(medium, grid, absorption, sources[:, 0], slabs.comm, bool(case.materials))
         values = Recut(Slabs((len(points), len(sources)), slabs.comm)).by_shot(values)
         faces = [Face(medium.domain, index, points, 1e-9 * medium.domain.depth) for index in range(2 * panel.dim - 1)]
         shares = np.ones((panel.rows, len(recut.shots), panel.columns))

@@ -40,7 +40,7 @@ def simulate_table(case: Case, view: int, comm: MPI.Comm, whole: bool) -> Data:
         rig = turned(case, turn)[1]
         medium, sources = Medium(rig.domain, rig.sources, rig.scattering), case.sources.positions
         check_size("the simulated table", len(rig.grid.detectors()) * len(sources) // (1 if whole else comm.size))
-    points, w = boundary_radiance(medium, rig.grid, rig.absorption or 0.0, sources, comm)
+    points, w = boundary_radiance(medium, rig.grid, rig.absorption or 0.0, sources, comm, bool(case.materials))
     slabs, noise = Slabs((len(points), len(sources)), comm), replace(case.noise, seed=case.noise.seed + view * APART)
     own = noise.applied_to(np.exp(w), slabs.part.start, len(points))
     gathered = Window(slabs, 0, len(points) * whole).fetch(own)

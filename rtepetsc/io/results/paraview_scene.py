@@ -17,6 +17,7 @@ from paraview import simple as pv
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 BLACK, WHITE, BLUE = [0, 0, 0], [1, 1, 1], [0, 0.75, 1]
+TINTS = [BLUE, [0.3, 0.8, 0.3], [0.8, 0.5, 0.9], [0.7, 0.7, 0.7]]
 TITLES = {"mu_a": "reconstructed mu_a", "mu_a_true": "true mu_a"}
 
 
@@ -64,6 +65,19 @@ def isosurface(nodal: Any, view: Any, name: str, level: float) -> None:
     shown.ColorArrayName, shown.DiffuseColor, shown.AmbientColor, shown.LineWidth = ["POINTS", ""], BLUE, BLUE, 2
 
 
+def surfaces(path: Path, view: Any, count: int) -> None:
+    """The bodies of so many materials, each in a colour of its own. All but the last let what they enclose show."""
+    reader = pv.XMLUnstructuredGridReader(FileName=[str(path)], registrationName="surfaces")
+    for number in range(1, count + 1):
+        limits = {"LowerThreshold": number, "UpperThreshold": number}
+        part = pv.Threshold(
+            Input=reader, Scalars=["CELLS", "material"], registrationName=f"material {number}", **limits
+        )
+        shown, tint = pv.Show(part, view), TINTS[(count - number) % len(TINTS)]
+        shown.ColorArrayName, shown.DiffuseColor, shown.AmbientColor, shown.LineWidth = ["CELLS", ""], tint, tint, 2
+        shown.Opacity = 1 if number == count else 0.5
+
+
 def frame(view: Any, bounds: Any, flat: bool, caption: str) -> None:
     """A white background, labelled axes, a caption and the camera."""
     view.UseColorPaletteForBackground, view.Background, view.OrientationAxesVisibility = 0, WHITE, 0
@@ -96,13 +110,20 @@ def build(folder: Path) -> tuple[Any, int]:
     sources = [reader] if flat else wall_slices(reader, centre, bounds)
     note = "" if flat else "\non the walls: slices through ({:.3g}, {:.3g}, {:.3g})".format(*centre)
     layout, views = pv.CreateLayout(folder.name), []
+    materials = summary["shapes"]["materials"] if "surfaces.vtu" in summary.get("exports", ()) else []
+    shaped = any(each["bodies"] for each in materials)
     places = [layout.SplitHorizontal(0, 0.5), 2] if len(ranges) == 2 else [0]
     for place, (name, span) in zip(places, ranges.items()):  # noqa: B905
-        view, level = pv.CreateView("RenderView"), sum(span) / 2
+        view, level = pv.CreateView("RenderView"), (span[0] + (materials[0]["value"] if shaped else span[1])) / 2
         pv.AssignViewToLayout(view, layout, place)
         colour(sources, view, name, limits)
-        isosurface(nodal, view, name, level)
-        frame(view, bounds, flat, f"{TITLES.get(name, name)}, blue at {level:.3g}{note}")
+        if name == "mu_a" and shaped:
+            surfaces(folder / "surfaces.vtu", view, len(materials))
+            legend = "bodies of " + " and ".join("{value:.3g}".format(**each) for each in materials)
+        else:
+            isosurface(nodal, view, name, level)
+            legend = f"blue at {level:.3g}"
+        frame(view, bounds, flat, f"{TITLES.get(name, name)}, {legend}{note}")
         pv.Render(view)
         views.append(view)
     if len(views) == 2:

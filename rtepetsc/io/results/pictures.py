@@ -14,7 +14,7 @@ from ...experiment.geometry import Array
 from .folders import drafted
 from .sections import Section
 
-TITLES = {"mu_a": "reconstructed μa", "mu_a_true": "true μa", "resolution": "resolution"}
+TITLES = {"mu_a": "reconstructed μa", "mu_a_true": "true μa", "mu_a_cells": "μa of the fit of cells"}
 _LEFT, _RIGHT, _BELOW, _ABOVE, _GAP, _BAR = 0.75, 0.9, 0.55, 0.4, 0.08, 0.14
 """Margins of a panel, and its colour bar, in inches. A layout engine would draw everything twice."""
 _PANEL, _LONGEST, _SHORTEST = 2.8, 5.0, 1.0
@@ -25,7 +25,7 @@ _MOST_VIEWS = 8
 
 
 def draw_image(cuts: list[Section], path: Path) -> None:
-    """A row for each cut and a column for each field. The image and the truth share their colours."""
+    """A row for each cut and a column for each field. All but the resolution share their colours."""
     names = list(cuts[0].fields)
     figure, panels = _panels(np.array([np.ptp(list(cut.spans.values()), axis=1) for cut in cuts]), len(names))
     for column, name in enumerate(names):

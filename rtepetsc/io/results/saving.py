@@ -17,14 +17,15 @@ from ...experiment.geometry import Domain, Grid
 from ...runtime.doctor import versions
 from ...runtime.parallel import on_root, say
 from ..files import suggestion, sync
-from . import EXPORTS, folders, vtk_files
+from . import EXPORTS, MESHES, folders, vtk_files
 from .exports import export
 from .folders import SCRIPT, SUMMARY, VTK
 from .sections import sections
 from .spread import Spread
+from .surfaces import level_sets, write_surfaces
 
-FORMAT_VERSION = 2
-"""Version 2 adds oblong bases and y <= 0. Any other result is still written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds oblong bases and y <= 0, and version 3 shapes. A result is written in the first that holds it."""
 
 
 def export_kinds(names: Iterable[str]) -> list[str]:
@@ -35,14 +36,27 @@ def export_kinds(names: Iterable[str]) -> list[str]:
     return kinds
 
 
+def check_meshes(exports: list[str], shaped: bool, dim: int) -> None:
+    """Refuses surfaces that a result, with shapes or without, cannot have."""
+    require(shaped or not set(exports) & set(MESHES), "only shapes have surfaces to export; set solver.materials")
+    require(
+        dim == 3 or "stl" not in exports, f"STL holds 3-D surfaces; in 2-D the outlines are in {EXPORTS['surfaces']}"
+    )
+
+
 def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> None:
     """Writes everything into a new subfolder, then moves it into place. Collective."""
-    comm = result.comm
+    comm, shaped = result.comm, bool(level_sets(result))
+    check_meshes(exports, shaped, result.grid.domain.dim)
+    exports = list(dict.fromkeys(exports + ["surfaces"] * shaped))
     stage = on_root(comm, lambda: _new_stage(folder, overwrite, exports))
     try:
         pieces = vtk_files.write_pieces(stage, "piece", result.grid, result.box, result.fields, comm)
         for kind in exports:
-            export(result, kind, stage)
+            if kind not in MESHES:
+                export(result, kind, stage)
+        if "surfaces" in exports:
+            write_surfaces(result, [kind for kind in exports if kind in MESHES], stage)
         on_root(comm, lambda: _stage_indexes(result, stage, pieces, exports))
     except (InputError, OSError):
         on_root(comm, lambda: shutil.rmtree(stage, ignore_errors=True))
@@ -116,7 +130,7 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
     halves = grid.domain.half_widths
     oblong = len(set(halves)) > 1
     own = {
-        "format_version": FORMAT_VERSION if oblong or grid.domain.y[0] <= 0 else 1,
+        "format_version": 3 if "surfaces" in exports else 2 if oblong or grid.domain.y[0] <= 0 else 1,
         "vtk": VTK,
         "fields": names,
         "grid": {"cells": grid.cells, "half_width": halves if oblong else halves[0], "y": grid.domain.y},

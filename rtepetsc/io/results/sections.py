@@ -7,7 +7,7 @@ import numpy as np
 from ...experiment.geometry import Array
 from .spread import Spread
 
-DRAWN = ("mu_a", "mu_a_true", "resolution")
+DRAWN = ("mu_a", "mu_a_true", "mu_a_cells", "disagreement", "resolution")
 
 
 @dataclass(frozen=True)

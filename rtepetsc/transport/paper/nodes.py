@@ -19,15 +19,22 @@ TOLERANCE = 1e-3
 """The rms correction to ln u at which refinement stops. The extrapolated values are several times closer."""
 FINEST = {2: 640, 3: 320}
 """By dimension, the cells across beyond which the internal grid is not refined again."""
+FOR_SHAPES = 1280
+"""The cells across for a fit of shapes, which itself cuts a cell into up to 10, and has at most about 400."""
 
 
 def boundary_radiance(
-    medium: Medium, grid: Grid, absorption: Field | float, sources: Array, comm: MPI.Comm
+    medium: Medium, grid: Grid, absorption: Field | float, sources: Array, comm: MPI.Comm, shapes: bool = False
 ) -> tuple[Array, Array]:
-    """The nodes, and this rank's slab of ln u (nodes, sources), from an internal grid at least twice as fine."""
+    """The nodes, and this rank's slab of ln u (nodes, sources), from an internal grid at least twice as fine.
+
+    If `shapes` are to be fitted to them, a 2-D grid is finer again.
+    """
     nx, ny = grid.cells[0], grid.cells[-1]
     finest, detectors = FINEST[grid.domain.dim], Detectors(grid)
     across = max(1, round(finest / 4 / nx))
+    if shapes and grid.domain.dim == 2:
+        across = max(across, int(np.ceil(min(FOR_SHAPES / 2 / nx, 16))))
     while True:
         up = max(medium.sublayers(ny), round(across * nx / ny / 2))
         w, error = detectors.read(medium, absorption, sources, (across, up), comm)
