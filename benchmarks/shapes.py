@@ -21,9 +21,8 @@ start_library()
 
 from rtepetsc.studies.common import ALONE, distance, spread, table  # noqa: E402
 from rtepetsc.studies.figures import gallery  # noqa: E402
+from rtepetsc.studies.paper import LEGIBLE  # noqa: E402
 
-WRONG = 0.35
-"""Past this error a letter has lost or gained a stroke."""
 UNSUITED = {
     "a smooth bump": rt.Bump((0.05, 1.5), 0.35, 6.0),
     "discs of 3 and 9": rt.Overlay([rt.Ball((-0.17, 1.55), 0.15, 3.0), rt.Ball((0.2, 1.4), 0.12, 9.0)]),
@@ -52,7 +51,7 @@ def measured(name, case):
 
 def tally(rows):
     column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    wrong, warned = column["shapes"] > WRONG, column["warning"] != ""
+    wrong, warned = column["shapes"] > LEGIBLE, column["warning"] != ""
     return {
         "cases": len(rows),
         "median error, cells": float(np.median(column["cells"])),

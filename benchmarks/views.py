@@ -24,7 +24,7 @@ SETUPS = {"4 views": (4, None), "2 views": (2, None), "1 view, known levels": (1
 def image(name, title):
     views, levels = SETUPS[title]
     case = replace(letter(name, cells=CELLS), instrument=rt.Instrument(turns=(0, 90, 180, 270)[:views]))
-    case = with_solver(case, levels=levels, fit_cuts=2, diagnostics=False)
+    case = with_solver(case, levels=levels, materials=0, fit_cuts=2, diagnostics=False)
     return rt.reconstruct(case, rt.simulate(case, comm=ALONE), comm=ALONE).fields["mu_a"]
 
 

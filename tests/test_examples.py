@@ -9,8 +9,8 @@ import rtepetsc as rt
 
 EXAMPLES = sorted((Path(__file__).resolve().parents[1] / "examples").glob("*.toml"))
 ERRORS = {
-    "balls_3d": 0.44, "letter_a": 0.68, "letter_a_views": 0.12, "letter_a_wide": 0.19, "noisy": 0.13,
-    "panel_views_3d": 0.15, "ring_3d": 0.3, "tank_3d": 0.4, "tissue_3d": 0.3,
+    "balls_3d": 0.44, "letter_a": 0.68, "letter_a_shape": 0.68, "letter_a_views": 0.12, "letter_a_wide": 0.19,
+    "noisy": 0.13, "panel_views_3d": 0.15, "parts_3d": 0.4, "ring_3d": 0.3, "tank_3d": 0.4, "tissue_3d": 0.3,
 }  # fmt: skip
 """On that grid, where the letters' strokes are under two cells wide and the balls three."""
 

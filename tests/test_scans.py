@@ -110,7 +110,9 @@ def test_a_scan_under_the_papers_model():
 
 def test_known_levels_are_taken():
     case = replace(planned(first_source=(-10, 0), last_source=(10, 0)), absorption=rt.Block((-7, 46), (5, 55), 0.08))
-    plain, known = (rt.run(replace(case, solver=rt.Settings(levels=levels))) for levels in (None, (0.0, 0.08)))
+    plain, known = (
+        rt.run(replace(case, solver=rt.Settings(levels=levels, materials=0))) for levels in (None, (0.0, 0.08))
+    )
     assert known.summary["errors"]["relative_l2"] < 0.16
     on_level = [np.isclose(result.fields["mu_a"], 0.08, atol=1e-4).sum() for result in (plain, known)]
     assert on_level[1] > 60 > 2 * on_level[0]

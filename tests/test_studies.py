@@ -58,6 +58,12 @@ def test_the_paper_command_writes_its_report(tmp_path, monkeypatch):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"table1", "lambda", "readings"}
 
 
+def test_the_noise_that_is_borne_ends_at_the_first_letter_that_is_lost():
+    white = [test for test in paper.tests() if test.figure == "white"]
+    rows = [{"error, ours": error} for error in (0.1, 0.2, 0.6, 0.3)]
+    assert "legible up to 0.03%" in paper.noise_borne(list(zip(white, rows, strict=True)))
+
+
 def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):
     monkeypatch.setattr(starts, "SIZES", np.array([0.01, 1.0]))
     monkeypatch.setattr(theory, "CELLS", 8)

@@ -22,7 +22,7 @@ def bodies(inside: Array, grid: Grid, comm: MPI.Comm) -> list[dict[str, Any]]:
         *(centres[index] for centres, index in zip(grid.centres, [across, *rest], strict=True)),
     ]
     moments = np.transpose([np.bincount(own, weight, count) for weight in weights])
-    numbers = np.where(inside, labels - 1 + (comm.exscan(count) or 0), -1)
+    numbers = np.where(inside, labels - 1 + sum(comm.allgather(count)[: comm.rank]), -1)
     before = Window(slabs, slabs.part.start - 1, slabs.part.start).fetch(numbers)
     pairs = np.reshape([before, numbers[:1]], (2, -1)) if len(before) and len(numbers) else np.zeros((2, 0), int)
     joins = np.unique(pairs[:, (pairs >= 0).all(axis=0)], axis=1)

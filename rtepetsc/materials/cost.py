@@ -16,9 +16,9 @@ from .level_sets import Drawing, LevelSets, Shape
 from .unknowns import Unknowns
 from .whitened import Sensitivity, Whitened
 
-GREY = 1.5
+GREY = 0.75
 """The cost of an edge, a span long, at unit slope of its level set. Without it a shape would fade instead of move."""
-SPREAD = 0.8
+SPREAD = 1.3
 """The spread where each reading has an error of its own. It is more in proportion where they share fewer modes."""
 
 

@@ -15,7 +15,7 @@ from .settings import Search
 from .splines import Splines
 from .stage import Stage
 from .starts import Starts
-from .verdict import announce, fits_worse
+from .verdict import announce, misgivings
 
 
 class Shapes(NamedTuple):
@@ -39,19 +39,19 @@ def fit_shapes(
 ) -> Shapes | None:
     """It starts from the `images` of the two stages, with mu_s times a factor, and reports in the record. Collective.
 
-    Shapes that only solver.levels asked for are discarded if they fit much worse than the cells.
+    Shapes that only solver.levels asked for are discarded if the object seems not to be made of such.
     """
     case, comm = search.case, progress.comm
     team, slabs = MPI.COMM_SELF if search.alone and comm.size > 1 else comm, image_slabs(case.grid, comm)
     if search.alone:
         images = {name: Window(slabs, 0, slabs.shape[0]).fetch(image) for name, image in images.items()}
     views = views_on(team)
-    starts = Starts(case, Splines(search.spans, team), images["mu_a"], images.get("mu_a_convexification"))
+    starts = Starts(search, Splines(search.spans, team), images["mu_a"], images.get("mu_a_convexification"))
     population = Population(search, starts, progress, kept)
     stage, ranked = population.run(lambda grid, reference: Stage(views, factor, search, grid, starts, reference))
-    outcome = Outcome(stage, ranked)
-    report = comm.bcast(outcome.report()) | {"cell_misfit": progress.record["second_stage"]["error"]}
-    progress.record[STAGE] = report = report | {"kept": bool(case.solver.materials) or not fits_worse(report)}
+    outcome = Outcome(stage, ranked, images["mu_a"], progress.record["second_stage"]["error"])
+    report = comm.bcast(outcome.report())
+    progress.record[STAGE] = report = report | {"kept": bool(case.solver.materials) or not misgivings(report)}
     announce(report, progress)
     if not report["kept"]:
         return None

@@ -21,7 +21,7 @@ from .splines import Splines
 
 SAMPLES = {2: 5.0, 3: 1.8}
 """By dimension, cells are cut until a span has so many samples along each axis."""
-INNER = 4.0
+INNER = 12.0
 """An edge between two materials costs so many times one to the background, or bodies would grow caps of another."""
 f32 = np.float32
 
@@ -145,7 +145,7 @@ class Drawing:
         return np.array([total(share * (1 - share)) / max(total(share), 1e-30) for share in self._shares()])
 
     def _shares(self) -> Iterator[Array]:
-        return (outer - inner for outer, inner in pairwise([*self._within[1:], f32(0)]))
+        return (outer - inner for outer, inner in pairwise([*self._within[1:], np.zeros((), f32)]))
 
     def tangent(self, coefficients: Array, values: Array) -> Array:
         """The change in the image."""

@@ -23,7 +23,7 @@ TRIES, STIFFER, SOFTER, LEAST_DAMPING = 8, 5.0, 3.0, 1e-4
 CORRECTIONS = 2
 """Where a solve is cheap, a step is bent so many times towards the residual that it was meant to give. The valleys of
 the cost are narrow and curved: one edge must make up for another."""
-SETTLED = 3e-4
+SETTLED = 4e-4
 """The steps stop when one lowers the cost by less than this for each mode of the model's error."""
 KRYLOV_TOLERANCE, KRYLOV_STEPS = 0.03, 20
 

@@ -13,8 +13,11 @@ from .level_sets import Drawing, Shape
 from .search import difference
 from .stage import Candidate, Stage
 
-RIVAL = 0.25
-"""A candidate fits about as well as the best if its score is higher by less than this part of the best's prior."""
+RIVAL = 0.13
+"""A candidate fits about as well as the best if its score is higher by less than this, for each mode of the error."""
+AS_GOOD, BLURRED = 0.95, 0.4
+"""The cell image is a rival too, if shapes of unknown value leave more than this part of its held-out misfit, and it
+differs from them by more than its blur explains."""
 BLUR_ERROR = 0.6
 """A body with blurred edges can trade its size for its value, by about this part of the share that is blurred."""
 
@@ -22,12 +25,12 @@ BLUR_ERROR = 0.6
 class Outcome:
     """`ranked` starts with the best. Known levels take the place of the fitted values. All is collective."""
 
-    def __init__(self, stage: Stage, ranked: list[Candidate]) -> None:
+    def __init__(self, stage: Stage, ranked: list[Candidate], cells: Array, cell_misfit: float) -> None:
         self.stage, self.ranked, self.best = stage, ranked, ranked[0]
         self.case, self.comm = stage.search.case, stage.splines.comm
         self.drawing = Drawing(stage.sets, self._written(self.best.shape))
         self._order = np.argsort(self.drawing.shape.values)
-        self._rivals = [each for each in ranked if each.score <= self.best.score + RIVAL * self.best.prior]
+        self._rivals = [each for each in ranked if each.score <= self.best.score + RIVAL * stage.search.modes]
         self._image = self._on_cells(self.drawing.image)
         self._disagreement, self._differences = np.zeros_like(self._image), []
         for place, candidate in enumerate(ranked):
@@ -35,6 +38,12 @@ class Outcome:
             self._differences.append(difference(stage, image, self._image))
             if place < len(self._rivals):
                 self._disagreement = np.maximum(self._disagreement, abs(image - self._image))
+        self._cell_misfit, self._rivalry = cell_misfit, max(self._differences[: len(self._rivals)])
+        if self.best.misfit > AS_GOOD * cell_misfit and not self.case.solver.levels:
+            apart = difference(stage, cells, self._image)
+            if apart > BLURRED:
+                self._disagreement = np.maximum(self._disagreement, abs(cells - self._image))
+                self._rivalry = max(self._rivalry, apart)
 
     def _written(self, shape: Shape) -> Shape:
         levels = self.case.solver.levels
@@ -76,13 +85,18 @@ class Outcome:
                 for (value, spread, fitted), level in zip(figures, self._levels(samples), strict=True)
             ],
             "misfit": self.best.misfit,
+            "cell_misfit": self._cell_misfit,
             "cells": list(self.stage.sets.grid.cells),
             "spans": list(self.stage.search.spans.cells),
             "softness": self.drawing.softness(),
-            "disagreement": max(self._differences[: len(self._rivals)]),
+            "disagreement": self._rivalry,
             "candidates": [
-                {"origin": each.origin, "score": each.score - self.best.score, "prior": each.prior}
-                | {"misfit": each.misfit, "difference": apart}
+                {
+                    "origin": each.origin,
+                    "score": each.score - self.best.score,
+                    "misfit": each.misfit,
+                    "difference": apart,
+                }
                 for each, apart in zip(self.ranked, self._differences, strict=True)
             ],
         }

@@ -21,8 +21,10 @@ from .stage import Candidate, Stage
 from .starts import Starts
 
 STAGE = "shapes"
-SAME = 0.1
+SAME = 0.2
 """Two shapes count as one if their images differ by less than this part."""
+FALLING = 0.6
+"""A candidate is far from settled if a round lowers its cost by this much for each mode of the model's error."""
 
 
 class Population:
@@ -93,17 +95,22 @@ class Population:
         )
 
     def _select(self, stage: Stage, ranked: list[Candidate]) -> None:
-        """Makes the next generation: the best candidates that differ, and moves from the best of all."""
+        """Makes the next generation: the best candidates that differ, and moves from the best of all.
+
+        While the best are still falling fast, as nearly opaque bodies do for long, they get the moves' rounds instead.
+        """
         self.generation += 1
-        generation, self.candidates = self.search.generations[self.generation], []
-        images: list[Array] = []
-        for candidate in ranked:
-            image = stage.image(candidate.shape)
-            if len(images) < generation.kept and all(difference(stage, image, other) > SAME for other in images):
-                images.append(image)
-                self.candidates.append(replace(candidate, left=generation.rounds))
+        generation, modes = self.search.generations[self.generation], self.search.modes
+        close = [each for each in ranked if each.score < ranked[0].score + modes]
+        if generation.new and self.search.factored and max(each.fall for each in close[:2]) > FALLING * modes:
+            kept = _distinct(stage, close, generation.new)
+            rounds = generation.kept * generation.rounds + generation.new * generation.first_rounds
+            self.candidates = [replace(each, left=rounds // max(len(kept), 3)) for each in kept]
+            return
+        self.candidates = [replace(each, left=generation.rounds) for each in _distinct(stage, ranked, generation.kept)]
+        best = ranked[0].shape
         for number in range(generation.new):
-            shape = self.starts.moved(ranked[0].shape, images[0], stage.sets.grid, number)
+            shape = self.starts.moved(best, stage.image(best), stage.sets.grid, number)
             self.candidates.append(Candidate("a move", shape, generation.first_rounds, age=1))
 
     def _save(self) -> None:
@@ -125,6 +132,16 @@ class Population:
             values, width = plain["shape"]
             self.candidates.append(Candidate(**plain | {"shape": Shape(coefficients.copy(), np.array(values), width)}))
         self.reference = self.candidates.pop() if state["reference_last"] else None
+
+
+def _distinct(stage: Stage, ranked: list[Candidate], most: int) -> list[Candidate]:
+    """The first so many that differ from all that were taken before them. Collective."""
+    taken: list[tuple[Candidate, Array]] = []
+    for candidate in ranked:
+        image = stage.image(candidate.shape)
+        if len(taken) < most and all(difference(stage, image, other) > SAME for _, other in taken):
+            taken.append((candidate, image))
+    return [candidate for candidate, _ in taken]
 
 
 def own_slab(image: Array, search: Search, comm: MPI.Comm) -> Array:

@@ -14,7 +14,7 @@ SPANS = 5.06
 """The spans across are so many times the root of the cells across: 32 for 40 cells, and 81 for 256."""
 USUAL_FACTORED, MOST_FACTORED = 40, 48
 """Where steps are factored, the most spans across by default, and at all."""
-MODES = {True: 20.0, False: 6.0}
+MODES = {True: 16.0, False: 4.8}
 """The model's error lies along the edges. It has so many independent modes for each span of a cut through the prism:
 more where steps are factored, since the compression whitens it."""
 CELLS_A_SPAN = (5.0, 1.25), (10.0, 2.5)
@@ -44,12 +44,13 @@ class Generation(NamedTuple):
     first_rounds: int = 0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Search:
     """`factored` says that the Jacobian is compressed, `offset` is the model's, and `steps` are the most in a round."""
 
     case: Case
     spans: Grid
+    lateral: Array
     factored: bool
     offset: float
     steps: int
@@ -83,7 +84,7 @@ def search_for(case: Case, defaults: Defaults, finest: Grid, lateral: Array, rea
     if factored:
         coarse, fine = (_cut(case, spans, lateral, *cells) for cells in CELLS_A_SPAN)
         generations = (
-            Generation(coarse, 0, 0, starts, 4),
+            Generation(coarse, 0, 0, starts, 3),
             Generation(fine, most, 2),
             Generation(fine, few, 1, most * (starts > 1), 3),
         )
@@ -92,15 +93,16 @@ def search_for(case: Case, defaults: Defaults, finest: Grid, lateral: Array, rea
         coarse = Grid(case.domain, tuple(np.ceil(case.cells / merges).astype(int).tolist()))
         generations = (
             Generation(coarse, 0, 0, starts, 3),
-            Generation(coarse, few, 1, most * (starts > 1), 3),
+            Generation(coarse, few, 1, most * (starts > 1), 3 if dim == 2 else 2),
             Generation(finest, few, 2),
         )
     return Search(
         case=case,
         spans=Grid(case.domain, tuple(spans.tolist())),
+        lateral=lateral,
         factored=factored,
         offset=defaults.offset,
-        steps=12 if factored else 5,
+        steps=12 if factored else 5 if dim == 2 else 4,
         generations=generations,
     )
 

@@ -11,7 +11,7 @@ from ..distribution.regridding import along_axes
 from ..distribution.slabs import Slabs, Window
 from ..experiment.geometry import Array, Grid
 
-BENDING, TWISTING = 0.05, 0.4
+BENDING, TWISTING = 0.025, 0.2
 """The weights of the squared second and third derivatives. The third leaves strokes and arcs of even width cheap."""
 REACH = 3
 """So many neighbours along an axis share in a coefficient's roughness."""

@@ -19,13 +19,13 @@ from .starts import Starts
 from .unknowns import Unknowns
 from .whitened import Whitened
 
-DAMPING = 0.25
+DAMPING = 0.12
 """That of a start's first step."""
 FALL = 0.01
 """A round trusts its linearisation down to this part of the variance that it starts with."""
-TETHER = 2e3
+TETHER = 1e3
 """Holds the values near those that a round starts with, so that the edges settle first."""
-LEVEL_ERROR = 0.007
+LEVEL_ERROR = 0.01
 """Known levels are trusted to this part. Held exactly, one that is a little off would bend the edges that no ray
 grazes, and that is far more harm."""
 WORSE, HALVINGS = 1.5, 2
@@ -36,7 +36,7 @@ WORSE, HALVINGS = 1.5, 2
 class Candidate:
     """A shape that is `age` rounds old, and has so many `left` in this generation.
 
-    Its `score` is its cost, of which `prior` is a part, plus the like of that for its held-out `misfit`.
+    The least `score` wins. `misfit` is that of the held-out readings, and the last round lowered the cost by `fall`.
     """
 
     origin: str
@@ -45,8 +45,8 @@ class Candidate:
     age: int = 0
     damping: float = DAMPING
     score: float = 0.0
-    prior: float = 0.0
     misfit: float = 0.0
+    fall: float = 0.0
 
 
 class Stage:
@@ -62,7 +62,7 @@ class Stage:
         else:
             image = regridded(starts.cells, case.grid, grid, splines.comm, smooth=True)
         evaluation = DataTerms(views, grid, factor).evaluate(image, linearise=search.factored)
-        self._misfit = evaluation.misfit
+        self._misfit, self._values = evaluation.misfit, starts.values
         self.data = (
             Compressed(evaluation, search.offset, starts.nearness(grid), search.rank(len(views)))
             if search.factored
@@ -88,17 +88,26 @@ class Stage:
 
     def advanced(self, candidate: Candidate, rounds: int, watch: Callable[[], None]) -> Candidate:
         """So many rounds later. A start's values are held in its first, or they would make up for its shape."""
-        (point, misfit), damping = self.linearised(candidate.shape), candidate.damping
+        (point, misfit), damping, before = self.linearised(candidate.shape), candidate.damping, 0.0
         for age in range(candidate.age, candidate.age + rounds):
             old, (width, stiffness, grey) = point.drawing.shape, ANNEALING[min(age, len(ANNEALING) - 1)]
-            cost = self.cost(old.values, held=age == 0)
+            cost, before = self.cost(old.values, held=age == 0), point.cost
             cost = replace(cost, stiffness=stiffness, grey=grey, least_variance=FALL * point.variance)
             start = old._replace(width=max(width, self.sets.least_width))
             reached, damping = descend(cost, start, damping, self.search.steps, watch)
             point, misfit = self._checked(reached.drawing.shape, old, WORSE * max(point.variance, reached.variance))
-        score = point.cost + 2 * self.search.modes / FOLDS / SPREAD * float(np.log(misfit / self._misfit))
-        left, age = candidate.left - rounds, candidate.age + rounds
-        return Candidate(candidate.origin, point.drawing.shape, left, age, damping, score, point.prior, misfit)
+        shape, left, age = point.drawing.shape, candidate.left - rounds, candidate.age + rounds
+        score, fall = self._score(point, misfit), before - point.cost
+        return Candidate(candidate.origin, shape, left, age, damping, score, misfit, fall)
+
+    def _score(self, point: Point, misfit: float) -> float:
+        """The cost, and the like of it for the held-out readings.
+
+        A denser body is smaller, and so cheaper. To even that out, its prior grows with the root of its value.
+        """
+        density = np.mean(np.sqrt(np.sort(point.drawing.shape.values) / self._values))
+        held_out = 2 * self.search.modes / FOLDS / SPREAD * np.log(misfit / self._misfit)
+        return float(point.misfit + density * point.prior + held_out)
 
     def _checked(self, new: Shape, old: Shape, most: float) -> tuple[Point, float]:
         """`linearised`, at the new shape or, if its variance is more than the `most`, on the way to it."""

@@ -14,14 +14,17 @@ OFF_LEVEL = 0.1
 """A known level is in doubt if the readings pull it by more than this part."""
 
 
-def fits_worse(report: dict[str, Any]) -> bool:
-    return bool(report["misfit"] > WORSE * report["cell_misfit"])
+def misgivings(report: dict[str, Any]) -> list[str]:
+    """The signs that the object is not sharp bodies of so few materials."""
+    misfits = f"the held-out misfit is {report['misfit']:.1e}, against {report['cell_misfit']:.1e} for the cell image"
+    worse, grey = report["misfit"] > WORSE * report["cell_misfit"], report["softness"] > SOFTEST
+    return [misfits] * worse + ["the fit leaves wide grey edges"] * grey
 
 
 def announce(report: dict[str, Any], progress: Progress) -> None:
-    misfits = f"the held-out misfit is {report['misfit']:.1e}, against {report['cell_misfit']:.1e} for the cell image"
+    signs = ", and ".join(misgivings(report))
     if not report["kept"]:
-        return progress.say(f"shapes discarded: {misfits}")
+        return progress.say(f"shapes discarded: {signs}")
     for number, material in enumerate(report["materials"], 1):
         progress.say(f"material {number}: {_described(material)}")
         if abs(material["best_fit"] / material["value"] - 1) > OFF_LEVEL:
@@ -34,10 +37,9 @@ def announce(report: dict[str, Any], progress: Progress) -> None:
             f"the shape is in doubt: another that fits about as well differs from it by {report['disagreement']:.0%}. "
             "The field disagreement shows where. A second view would tell them apart best"
         )
-    signs = [misfits] * fits_worse(report) + ["the fit leaves wide grey edges"] * (report["softness"] > SOFTEST)
     if signs:
         progress.warn(
-            f"the object may not be sharp bodies of so few materials: {', and '.join(signs)}. Compare the field "
+            f"the object may not be sharp bodies of so few materials: {signs}. Compare the field "
             "mu_a_cells, and try more solver.materials or solver.shape_spans"
         )
 

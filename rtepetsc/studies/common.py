@@ -97,7 +97,8 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
     return line(rows[0]) + line(["---"] * len(rows[0])) + "".join(line(row.values()) for row in rows)
 
 
-def write_report(out: Path, tables: dict[str, list[dict[str, Any]]], **extra: Any) -> None:
+def write_report(out: Path, tables: dict[str, list[dict[str, Any]]], notes: Sequence[str] = (), **extra: Any) -> None:
     """summary.json for programs, and tables.md for people."""
-    write_text(out / "summary.json", json_text({"format_version": 1, **extra, "tables": tables}))
-    write_text(out / "tables.md", "\n".join(f"## {title}\n\n{table(rows)}" for title, rows in tables.items()))
+    write_text(out / "summary.json", json_text({"format_version": 1, **extra, "notes": notes, "tables": tables}))
+    sections = [f"## {title}\n\n{table(rows)}" for title, rows in tables.items()]
+    write_text(out / "tables.md", "\n".join([*(f"{note}\n" for note in notes), *sections]))

@@ -1,6 +1,7 @@
-"""Table 1 and Tests 1 to 5 of the paper: the truth, the recipe as printed, and our default, from the same data."""
+"""Table 1 and Tests 1 to 5 of the paper: the truth, the recipe as printed, and ours, from the same data."""
 
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,20 +14,30 @@ from ..experiment.noise import Noise
 from ..experiment.quadrature import trapezoid
 from ..measurement.data import Data
 from ..reconstruction import reconstruct
-from ..runtime.parallel import on_root
+from ..runtime.parallel import on_root, say
 from ..scoring import scored
 from ..simulation import simulate
 from . import variants
-from .common import ALONE, letter, spread, true_modes, truth, with_solver, write_report
+from .common import ALONE, distance, letter, spread, true_modes, truth, with_solver, write_report
 from .figures import curves, gallery
 
 TABLE_1 = [5.7122, 1.6383, 0.1630, 0.0118, 0.0091, 0.0077, 0.0067, 0.0061, 0.0055, 0.0057, 0.0058, 0.0054]
 """The norms that the paper prints, to compare with."""
 PRINTED_CELLS = 20
+WHITE = 1e-4, 3e-4, 1e-3, 3e-3
+"""The white noise that is tried on the A, besides the paper's own noise, which is one gain for each detector."""
+LEGIBLE = 0.35
+"""Past this error a letter has lost or gained a stroke."""
+HEADLINE = "A, c = 5", "A, c = 15", "A, c = 30", "Omega", "SZ", "A, 5% noise", "Omega, 5% noise"
+ADDED = (
+    "The paper's recipe, as printed, gives none of its letters. Ours adds three things. Convexification gets more "
+    "modes, cell-centred differences and soft boundary values. A fit of the transport model follows it. And a fit of "
+    "shapes follows that, which is told that the absorber is sharp and of one material, but not its shape or value."
+)
 
 
 class Test(NamedTuple):
-    """`vary` is the setting under test. Such a test concerns convexification, so ours has no second stage there."""
+    """`vary` is the setting under test. Such a test concerns convexification, so ours has no fit there."""
 
     figure: str
     name: str
@@ -42,6 +53,7 @@ def tests() -> list[Test]:
         Test("shapes", "SZ", letter("SZ")),
         *(Test("shapes", f"A, {percent}% noise", replace(a, noise=Noise(gain=percent / 100))) for percent in (3, 5)),
         *(Test("shapes", f"Omega, {p}% noise", replace(letter("Omega"), noise=Noise(gain=p / 100))) for p in (3, 5)),
+        *(Test("white", f"A, {white:.2%} white", replace(a, noise=Noise(white=white))) for white in WHITE),
         *(Test("lambda", f"lambda = {value}", a, ("carleman", value)) for value in range(8)),
         *(Test("modes", f"N = {value}", a, ("modes", value)) for value in (1, 2, 3, 5, 7, 12)),
     ]
@@ -59,22 +71,47 @@ def thinned(data: Data) -> Data:
 
 
 def compare(test: Test) -> tuple[dict[str, Any], list[Array]]:
-    """A row of the table, and the three images."""
-    data, varied = simulate(test.case, comm=ALONE), dict([test.vary] if test.vary else [])
+    """A row of the table, and the images: the truth, the printed recipe's, and ours."""
+    varied = dict([test.vary] if test.vary else [])
     printed = with_solver(test.case, PRINTED_CELLS, preset="paper", diagnostics=False, **varied)
-    ours = with_solver(test.case, diagnostics=False, second_stage="never" if varied else None, **varied)
+    ours = with_solver(
+        test.case, diagnostics=False, **(varied | {"second_stage": "never"} if varied else {"materials": 1})
+    )
+    data = simulate(ours, comm=ALONE)
     pairs = (printed, thinned(data)), (ours, data)
-    theirs, default = (scored(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
+    theirs, found = (scored(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
+    true, images = truth(test.case), [found.fields[name] for name in ("mu_a_cells", "mu_a") if name in found.fields]
     return {
         "test": test.name,
         "error, printed": theirs.summary["errors"]["relative_l2"],
-        "error, ours": default.summary["errors"]["relative_l2"],
-        "contrast, true": default.summary["true_contrast"],
+        "error, cells": "" if varied else distance(images[0], true),
+        "error, ours": found.summary["errors"]["relative_l2"],
+        "contrast, true": found.summary["true_contrast"],
         "contrast, printed": theirs.summary["contrast"],
-        "contrast, ours": default.summary["contrast"],
+        "contrast, ours": found.summary["contrast"],
+        "warned": "yes" if found.summary["warnings"] else "no",
         "steps, printed": theirs.summary["iterations"],
         "J < 0.01": "yes" if theirs.summary["history"]["convexification"][-1] < 0.01 else "no",
-    }, [truth(test.case), theirs.fields["mu_a"], default.fields["mu_a"]]
+    }, [true, theirs.fields["mu_a"], *images]
+
+
+def noise_borne(tried: list[tuple[Test, dict[str, Any]]]) -> str:
+    """A sentence on the tests with white noise, which come in rising order."""
+    errors = [(test.case.noise.white, row["error, ours"]) for test, row in tried if test.figure == "white"]
+    borne = [white for white, _ in takewhile(lambda pair: pair[1] <= LEGIBLE, errors)]
+    limit = f"up to {borne[-1]:.2%}" if borne else "at none of the levels tried"
+    figures = ", ".join(f"{error:.2f} at {white:.2%}" for white, error in errors)
+    return (
+        f"Under white noise, which the paper does not test, the A is legible {limit}. Its errors: {figures or 'none'}."
+    )
+
+
+def _draw(path: Path, chosen: list[tuple[Test, dict[str, Any], list[Array]]]) -> None:
+    varied = chosen[0][0].vary
+    labels = ["truth", "the recipe as printed", *(["our first stage"] if varied else ["our cells", "our shapes"])]
+    contrast = "\ncontrast {contrast, ours:.2f} for {contrast, true:.0f}"
+    titles = [test.name + ("" if varied else contrast.format_map(row)) for test, row, _ in chosen]
+    gallery(path, labels, titles, [images for *_, images in chosen])
 
 
 def reproduce(out: Path, comm: MPI.Comm) -> None:
@@ -83,6 +120,9 @@ def reproduce(out: Path, comm: MPI.Comm) -> None:
     results = spread("tests", compare, [(test,) for test in cases], comm)
     coarse, data = letter(cells=PRINTED_CELLS), thinned(simulate(letter(), comm=comm))
     attempts = spread("other readings", variants.attempt, [(coarse, data, *v) for v in variants.VARIANTS], comm)
+
+    done = [(test, row, images) for test, (row, images) in zip(cases, results, strict=True)]
+    notes = [ADDED, noise_borne([(test, row) for test, row, _ in done])]
 
     def write() -> None:
         inside, leaked = variants.from_the_interior(coarse, data)
@@ -93,15 +133,16 @@ def reproduce(out: Path, comm: MPI.Comm) -> None:
             "Other readings of the recipe": [row for row, _ in attempts],
             "With the true interior radiance": [inside],
         }
-        write_report(out, tables, mode_norms=norms.tolist(), tail_share=float(norms[3:].sum() / norms.sum()))
+        write_report(out, tables, notes, mode_norms=norms.tolist(), tail_share=float(norms[3:].sum() / norms.sum()))
         curves(out / "table1.png", {"Table 1: norms of the modes": (table_1, "linear", "log")})
         for figure in dict.fromkeys(test.figure for test in cases):
-            chosen = [(test, images) for test, (_, images) in zip(cases, results, strict=True) if test.figure == figure]
-            labels = "truth", "as printed", "our first stage" if chosen[0][0].vary else "our default"
-            gallery(out / f"{figure}.png", labels, [test.name for test, _ in chosen], [part for _, part in chosen])
+            _draw(out / f"{figure}.png", [each for each in done if each[0].figure == figure])
+        if headline := [each for each in done if each[0].name in HEADLINE]:
+            _draw(out / "letters.png", headline)
         best = sorted(attempts, key=lambda pair: pair[0]["least error"])[:3]
         titles = ["{scheme}, {optimiser},\nN = {N}, best step".format(**row) for row, _ in best]
         images = [[truth(coarse)], *([image] for _, image in best), [leaked]]
         gallery(out / "readings.png", [""], ["truth", *titles, "(3.48) on the true\ninterior radiance"], images)
 
     on_root(comm, write)
+    say(comm, "\n".join(notes))

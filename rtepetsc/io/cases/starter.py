@@ -41,6 +41,7 @@ white = 0.0             # the relative standard deviation of each reading
 seed = 0
 
 # [solver]              # left out, its settings follow from the geometry and the data
+# materials = 1         # fit sharp bodies of so many materials, if the object is made of such
 """
 
 _SCAN = """\
@@ -85,6 +86,7 @@ photons = 40000         # counted by the brightest pixel with nothing in the bea
 seed = 0
 
 # [solver]
+# materials = 1         # fit sharp bodies of so many materials, if the object is made of such
 # levels = [0.0, 0.05]  # the values that mu_a takes, if the materials are known
 """
 
