@@ -1,10 +1,14 @@
 """Growth with the size, memory and the kernels' rates, as ratios within one run. It wants two idle cores.
 
-    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates agreement views tables scans]
+    .venv/bin/python benchmarks/speed.py [--keep FOLDER] [rates agreement views tables scans shapes]
+    .venv/bin/python benchmarks/speed.py CASE...
 
-The simulated cases are made once in the FOLDER, if one is given.
+The simulated cases are made once in the FOLDER, if one is given. A CASE is a folder with a case.toml that sets
+solver.materials, and a data.npz: its fit of shapes is timed against its fit of cells.
 """
 
+import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -26,9 +30,10 @@ def scan(n):
     return made(Path(folder, f"scan{n}"))
 
 
-def measured(place, ranks=2):
+def measured(place, ranks=2, variables=None):
     """A run of the case, and a line about it."""
-    run, (truth,) = reconstruct(place / "case.toml", [place / "data.npz"], ranks), np.load(place / "truth.npz").values()
+    run = reconstruct(place / "case.toml", [place / "data.npz"], ranks, variables=variables)
+    (truth,) = np.load(place / "truth.npz").values()
     estimate = rt.estimate(rt.load_case(place / "case.toml"), ranks, rt.load_data(place / "data.npz"))["memory_bytes"]
     memory = f"{run.gigabytes:.1f} GB, estimate / measured {estimate / 1e9 / run.gigabytes:.2f}"
     print(f"{place.name} on {ranks}: error {distance(run.image, truth):.3f}, {run.seconds:.0f} s, {memory}", flush=True)
@@ -65,6 +70,21 @@ def views():
     two, four = (reconstruct(case, [Path(folder, f"view-{turn}.npz") for turn in turns[:count]]) for count in (2, 4))
     ratios = four.seconds / two.seconds, four.gigabytes / two.gigabytes
     print("4 views take {:.2f} times the time of 2, and {:.2f} times the memory".format(*ratios))
+
+
+def shapes():
+    """The memory of a 96^3 scan, whose three balls are of three materials. One step a round reaches the peak."""
+    place = Path(folder, "shapes96")
+    shutil.copytree(scan(96), place, dirs_exist_ok=True)
+    with (place / "case.toml").open("a") as case:
+        case.write("[solver]\nmaterials = 3\n")
+    measured(place, variables={"PETSC_OPTIONS": "-shape_tao_max_it 1"})
+
+
+def against_cells(place):
+    (cells := Path(folder, "cells.toml")).write_text(re.sub("(?m)^materials.*", "", (place / "case.toml").read_text()))
+    plain, shaped = (reconstruct(case, [place / "data.npz"]).seconds for case in (cells, place / "case.toml"))
+    print(f"{place.name}: shapes take {shaped / plain:.1f} times as long as cells, {shaped:.0f} s")
 
 
 def rates():
@@ -110,10 +130,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         names, studies = (
             sys.argv[1:],
-            {study.__name__: study for study in (rates, agreement, views, tables, scans)},
+            {study.__name__: study for study in (rates, agreement, views, tables, scans, shapes)},
         )
         if names[:1] == ["--keep"]:
             _, folder, *names = names
         for name in names or studies:
-            studies[name]()
+            studies[name]() if name in studies else against_cells(Path(name))
             sys.stdout.flush()

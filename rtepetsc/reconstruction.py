@@ -28,12 +28,12 @@ from .estimation import require_room
 from .experiment.case import Case
 from .experiment.fields import cell_means
 from .experiment.geometry import Array, Box, Grid
-from .experiment.settings import Reasons
+from .experiment.settings import Reasons, Settings
 from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.rounds import Fit
 from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
 from .intake import Measured, listed, views_of
-from .io.checkpoint import Checkpoint, identity
+from .io.checkpoint import Checkpoint, OtherProblem, identity
 from .io.results import SERIES
 from .materials.fit import fit_shapes
 from .materials.settings import Search, search_for
@@ -85,9 +85,18 @@ def run(
     """Simulates the case on a finer grid, reconstructs, and adds the truth, the errors and the contrast."""
     with _solving(comm, checkpoint, wall_time, series) as progress:
         require_room(case, None, progress.comm)
-        with progress.clock("simulation"):
-            data = simulated(case, progress.comm)
-        result = _reconstruct(case, data, comm, progress, checkpoint, series or {}, save)
+
+        def from_data_for(solver: Settings) -> Result:
+            with progress.clock("simulation"):
+                data = simulated(replace(case, solver=solver), progress.comm)
+            return _reconstruct(case, data, comm, progress, checkpoint, series or {}, save)
+
+        try:
+            result = from_data_for(case.solver)
+        except OtherProblem:
+            if case.solver.materials is not None or not case.materials:
+                raise
+            result = from_data_for(Settings())  # up to format 2, known levels got the data of a fit of cells
     return result if result.summary["interrupted"] else scored(result, case)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,31 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path, stage):
         assert result.summary["history"][name][: len(history) - 1] == history[:-1]
     errors = [distance(result.fields[name], truth(case)) for name in ("mu_a", "mu_a_convexification")]
     assert errors[0] < 0.7 * errors[1] < 0.55
+
+
+def test_a_checkpoint_of_format_3_resumes_to_the_result_beside_it(tmp_path):
+    three = ONE.parent / "3"
+    folder, written = (
+        shutil.copytree(three / "checkpoint-shapes", tmp_path / "checkpoint"),
+        rt.load_result(three / "result"),
+    )
+    result = rt.reconstruct(rt.load_case(three / "case.toml"), rt.load_data(ONE / "data.npz"), checkpoint=folder)
+    assert result.summary["history"]["held-out misfit"] == written.summary["history"]["held-out misfit"]
+    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.05
+
+
+def test_a_result_of_format_3_opens_and_gives_its_surfaces_again(tmp_path):
+    result = rt.load_result(ONE.parent / "3" / "result")
+    result.save(tmp_path, pictures=False)
+    again, written = (pv.read(folder / "surfaces.vtu") for folder in (tmp_path, ONE.parent / "3" / "result"))
+    assert {"mu_a_cells", "disagreement", "level_set_1"} < set(result.fields)
+    assert again.n_cells == written.n_cells > 0 and again.points == pytest.approx(written.points)
+
+
+def test_a_run_with_levels_goes_on_from_the_data_that_format_2_simulated(tmp_path):
+    case = replace(rt.load_case(ONE / "case.toml"), solver=rt.Settings(levels=(0.0, 3.0), shape_starts=1, fit_cuts=1))
+    rt.reconstruct(case, rt.simulate(replace(case, solver=rt.Settings())), checkpoint=tmp_path, wall_time=0)
+    assert rt.run(case, checkpoint=tmp_path, wall_time=0).summary["iterations"] == 2
 
 
 def test_the_case_opens():

@@ -182,8 +182,9 @@ def _solve(
             advice += f"The checkpoint is in {_shown(checkpoint)}; to go on, repeat the command with --resume"
             say(comm, f"interrupted: {result.summary['reason']}. {advice}", logging.WARNING)
             return INTERRUPTED
+        exports = [kind for kind in args.export if kind != "stl" or "shapes" in result.summary]  # a fit can diverge
         with _writing(out):
-            result.save(out, overwrite=True, exports=args.export)
+            result.save(out, overwrite=True, exports=exports)
             on_root(comm, partial(folders.finish_solve, out))
     return _report(result, out)
 

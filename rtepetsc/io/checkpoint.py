@@ -31,6 +31,10 @@ FORMAT_VERSION = 3
 INDEX = "checkpoint.json"
 
 
+class OtherProblem(InputError):
+    """A checkpoint is not that of the case and the data."""
+
+
 def identity(case: Case, views: Sequence[Fingerprint]) -> dict[str, Any]:
     """All that decides the answer, by name. Limits on the iterations may change, so that a solve can be extended."""
     domain, scattering, alpha = case.domain, case.scattering, views[0].alpha
@@ -83,7 +87,10 @@ class Checkpoint:
             raise InputError(f"cannot use the checkpoint {path}: {error}") from error
         require(not newer, f"the checkpoint {path} has format version {version}; this release reads {FORMAT_VERSION}")
         names = [name for name in saved | self.identity if not _same(saved.get(name), self.identity.get(name))]
-        require(not names, f"the checkpoint in {self.folder} is from another problem; it differs in {', '.join(names)}")
+        if names:
+            raise OtherProblem(
+                f"the checkpoint in {self.folder} is from another problem; it differs in {', '.join(names)}"
+            )
         return index
 
     def save(self, state: dict[str, Any], arrays: dict[str, Array]) -> None:

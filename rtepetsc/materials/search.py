@@ -101,11 +101,11 @@ class Population:
         """
         self.generation += 1
         generation, modes = self.search.generations[self.generation], self.search.modes
-        close = [each for each in ranked if each.score < ranked[0].score + modes]
+        close = [each for each in ranked if each.score - 2 * each.fall < ranked[0].score + modes]
         if generation.new and self.search.factored and max(each.fall for each in close[:2]) > FALLING * modes:
             kept = _distinct(stage, close, generation.new)
             rounds = generation.kept * generation.rounds + generation.new * generation.first_rounds
-            self.candidates = [replace(each, left=rounds // max(len(kept), 3)) for each in kept]
+            self.candidates = [replace(each, left=-(-rounds // max(len(kept), 3))) for each in kept]
             return
         self.candidates = [replace(each, left=generation.rounds) for each in _distinct(stage, ranked, generation.kept)]
         best = ranked[0].shape

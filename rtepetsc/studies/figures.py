@@ -13,7 +13,7 @@ Rows = list[dict[str, Any]]
 
 def gallery(path: Path, rows: Sequence[str], columns: Sequence[str], images: Sequence[Sequence[Array]]) -> None:
     """images[column][row], each (x1, y). Every panel has a colour scale of its own, so that none is clipped."""
-    figure = Figure(figsize=(2.25 * len(columns) + 0.3, 1.85 * len(rows) + 0.3), layout="constrained")
+    figure = Figure(figsize=(2.35 * len(columns) + 0.5, 1.85 * len(rows) + 0.5), layout="constrained")
     grid = figure.subplots(len(rows), len(columns), squeeze=False)
     for title, panels, column in zip(columns, grid.T, images, strict=True):
         panels[0].set_title(title, fontsize=10)
