@@ -45,6 +45,7 @@ def measured(name, case):
         "disagreement": shapes["disagreement"],
         "softness": shapes["softness"],
         "misfit against cells": shapes["misfit"] / shapes["cell_misfit"],
+        "difference from cells": shapes["cell_difference"],
         "warning": ", ".join(text.partition(":")[0] for text in result.summary["warnings"]),
     }, [truth, fields["mu_a_cells"], fields["mu_a"], fields["disagreement"]]
 

@@ -50,6 +50,8 @@ from .views.view import LineView, View
 Folder = str | PathLike[str]
 Frame = Callable[[float, Grid, Box, dict[str, Array]], None]
 """Receives (time, grid, this rank's box, its fields), on every rank."""
+CHECKPOINT_ONLY = "stage", "frames", "trials", "search"
+"""The entries of the progress record that the summary leaves out."""
 
 
 def reconstruct(
@@ -284,9 +286,7 @@ def _data_report(views: Sequence[View]) -> dict[str, Any]:
 
 
 def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interrupted: str) -> dict[str, Any]:
-    record = {
-        name: value for name, value in progress.record.items() if name not in ("stage", "frames", "trials", "search")
-    }
+    record = {name: value for name, value in progress.record.items() if name not in CHECKPOINT_ONLY}
     second, given = record.get("second_stage", {}), views[0].case.solver
     first = record.get("convexification", {"converged": True, "reason": second.get("stop")})
     reasons.pick("white_noise", given.white_noise, views[0].noise.white, "estimated from the readings")

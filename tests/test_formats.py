@@ -49,8 +49,9 @@ def test_a_result_of_format_3_opens_and_gives_its_surfaces_again(tmp_path):
 
 def test_a_run_with_levels_goes_on_from_the_data_that_format_2_simulated(tmp_path):
     case = replace(rt.load_case(ONE / "case.toml"), solver=rt.Settings(levels=(0.0, 3.0), shape_starts=1, fit_cuts=1))
-    rt.reconstruct(case, rt.simulate(replace(case, solver=rt.Settings())), checkpoint=tmp_path, wall_time=0)
-    assert rt.run(case, checkpoint=tmp_path, wall_time=0).summary["iterations"] == 2
+    data = rt.simulate(replace(case, solver=rt.Settings()))
+    begun = rt.reconstruct(case, data, checkpoint=tmp_path, wall_time=0).summary["history"]["convexification"]
+    assert len(rt.run(case, checkpoint=tmp_path, wall_time=0).summary["history"]["convexification"]) > len(begun)
 
 
 def test_the_case_opens():

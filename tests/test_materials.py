@@ -194,6 +194,7 @@ def test_the_paper_s_letter_has_its_crossbar():
     [
         ({"disagreement": 0.5}, "the shape is in doubt"),
         ({"softness": 3.0}, "wide grey edges"),
+        ({"misfit": 1.6, "cell_misfit": 1.0}, "the held-out misfit is"),
         ({"materials": [{"value": 3.0, "best_fit": 4.0, "spread": 0.0, "bodies": []}]}, "pull the level 3 to 4"),
     ],
 )

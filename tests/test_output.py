@@ -22,6 +22,7 @@ from rtepetsc.experiment.geometry import Grid, lattice
 from rtepetsc.io.results import EXPORTS, exports, folders, pictures
 from rtepetsc.io.results.sections import sections, strongest
 
+VOLUMES = "tiff", "nifti"
 GRIDS = {2: Grid(Domain(2, 0.7, (1.0, 1.9)), (7, 5)), 3: Grid(Domain(3, 0.7, (1.0, 1.9)), (7, 4, 5))}
 SUMMARY = {
     "converged": np.True_,
@@ -59,7 +60,7 @@ def in_parallel(out):
     comm = MPI.COMM_WORLD
     for dim in GRIDS:
         result, whole = made(dim, comm=comm, rows=[slice(0, 2), slice(2, 2), slice(2, 5)][comm.rank]), made(dim)
-        result.save(out / f"{dim}d", pictures=dim == 3, exports=EXPORTS)
+        result.save(out / f"{dim}d", pictures=dim == 3, exports=VOLUMES)
         points = np.random.default_rng(0).uniform(-1, 2, (500, dim))
         for spread in (result, load_result(out / f"{dim}d")):
             np.testing.assert_array_equal(spread.gather(), whole.fields["mu_a"])
@@ -80,12 +81,12 @@ def test_three_ranks_with_an_empty_one_write_what_one_rank_writes(mpirun, tmp_pa
     done = mpirun(3, "-m", "mpi4py", __file__, tmp_path)
     assert done.returncode == 0, done.stderr
     for dim in GRIDS:
-        made(dim).save(tmp_path / f"serial{dim}", pictures=False, exports=EXPORTS)
+        made(dim).save(tmp_path / f"serial{dim}", pictures=False, exports=VOLUMES)
         (summary, parallel), (_, serial) = (read_with_vtk(tmp_path / name) for name in (f"{dim}d", f"serial{dim}"))
         assert assert_whole(tmp_path / f"{dim}d", dim) == 1 and summary["ranks"] == 3
         assert parallel.bounds == pytest.approx([-0.7, 0.7] * (dim - 1) + [1, 1.9] + [0, 0] * (3 - dim))
         assert np.array_equal(parallel["a"], serial["a"])
-        for name in EXPORTS.values():
+        for name in map(EXPORTS.get, VOLUMES):
             assert (tmp_path / f"{dim}d" / name).read_bytes() == (tmp_path / f"serial{dim}" / name).read_bytes()
     assert sorted(path.name for path in tmp_path.glob("3d/*/*.vti")) == ["piece-0.vti", "piece-2.vti"]
     assert sorted(path.name for path in tmp_path.glob("3d/*.png")) == ["convergence.png", "image.png"]
@@ -304,7 +305,7 @@ def test_sampling_keeps_names_with_markup_in_a_latin_1_folder(tmp_path, suffix, 
         arrays[name] = np.full(arrays.valid_array_len or 1, 7.0)
     mesh.save(tmp_path / "in.vtk")
     folder = tmp_path / os.fsdecode(b"Gr\xf6\xdfe")
-    made(2).save(folder, pictures=False, exports=EXPORTS)
+    made(2).save(folder, pictures=False, exports=VOLUMES)
     source, out = (tmp_path / "in.vtk").rename(folder / "in.vtk"), folder / f"{folder.name}.{suffix}"
     load_result(folder).sample_mesh(source, out)
     made(2).sample_mesh(folder / "result.pvti", tmp_path / "nodes.vtu")

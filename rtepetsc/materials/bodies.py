@@ -17,11 +17,8 @@ def bodies(inside: Array, grid: Grid, comm: MPI.Comm) -> list[dict[str, Any]]:
     slabs, (labels, count) = image_slabs(grid, comm), label(inside)
     own = labels[inside] - 1
     *rest, across = (index + part.start for index, part in zip(np.nonzero(inside), slabs.box, strict=True))
-    weights = [
-        np.ones(len(own)),
-        *(centres[index] for centres, index in zip(grid.centres, [across, *rest], strict=True)),
-    ]
-    moments = np.transpose([np.bincount(own, weight, count) for weight in weights])
+    places = [centres[index] for centres, index in zip(grid.centres, [across, *rest], strict=True)]
+    moments = np.transpose([np.bincount(own, weight, count) for weight in (np.ones(len(own)), *places)])
     numbers = np.where(inside, labels - 1 + sum(comm.allgather(count)[: comm.rank]), -1)
     before = Window(slabs, slabs.part.start - 1, slabs.part.start).fetch(numbers)
     pairs = np.reshape([before, numbers[:1]], (2, -1)) if len(before) and len(numbers) else np.zeros((2, 0), int)
@@ -35,8 +32,5 @@ def _joined(moments: Array, joins: Array, grid: Grid) -> list[dict[str, Any]]:
     count, body = connected_components(coo_matrix((np.ones(joins.shape[1]), joins), (len(moments),) * 2), False)
     sums = np.zeros((count, moments.shape[1]))
     np.add.at(sums, body, moments)
-    found = [
-        {"volume": float(cells * grid.spacing.prod()), "centre": (sum_ / cells).tolist()}
-        for cells, sum_ in zip(sums[:, 0], sums[:, 1:], strict=True)
-    ]
-    return sorted(found, key=lambda each: -each["volume"])
+    sums = sums[np.argsort(-sums[:, 0], kind="stable")]
+    return [{"volume": float(row[0] * grid.spacing.prod()), "centre": (row[1:] / row[0]).tolist()} for row in sums]

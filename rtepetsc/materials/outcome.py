@@ -39,11 +39,11 @@ class Outcome:
             if place < len(self._rivals):
                 self._disagreement = np.maximum(self._disagreement, abs(image - self._image))
         self._cell_misfit, self._rivalry = cell_misfit, max(self._differences[: len(self._rivals)])
-        if self.best.misfit > AS_GOOD * cell_misfit and not self.case.solver.levels:
-            apart = difference(stage, cells, self._image)
-            if apart > BLURRED:
-                self._disagreement = np.maximum(self._disagreement, abs(cells - self._image))
-                self._rivalry = max(self._rivalry, apart)
+        self._cell_difference = difference(stage, cells, self._image)
+        as_good = self.best.misfit > AS_GOOD * cell_misfit and not self.case.solver.levels
+        if as_good and self._cell_difference > BLURRED:
+            self._disagreement = np.maximum(self._disagreement, abs(cells - self._image))
+            self._rivalry = max(self._rivalry, self._cell_difference)
 
     def _written(self, shape: Shape) -> Shape:
         levels = self.case.solver.levels
@@ -86,6 +86,7 @@ class Outcome:
             ],
             "misfit": self.best.misfit,
             "cell_misfit": self._cell_misfit,
+            "cell_difference": self._cell_difference,
             "cells": list(self.stage.sets.grid.cells),
             "spans": list(self.stage.search.spans.cells),
             "softness": self.drawing.softness(),

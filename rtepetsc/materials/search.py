@@ -120,9 +120,8 @@ class Population:
         self.progress.record["search"] = state
         layers = np.moveaxis(np.array([each.shape.coefficients for each in everyone]), 2, 0)
         writes = self.comm.rank == 0 or not self.search.alone
-        self.progress.save(
-            STAGE, self.kept | {"shapes": dict(enumerate(layers, self.slabs.part.start)) if writes else {}}
-        )
+        own = dict(enumerate(layers, self.slabs.part.start)) if writes else {}
+        self.progress.save(STAGE, self.kept | {"shapes": own})
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.generation, (count, *rest) = state["generation"], self.slabs.local

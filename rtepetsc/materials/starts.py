@@ -79,9 +79,8 @@ class Starts:
     def moved(self, best: Shape, image: Array, grid: Grid, number: int) -> Shape:
         """The best shape, whose image this is, changed by each of the MOVES in turn, and after those shaken too."""
         move, along = MOVES[number % len(MOVES)], ~self._lateral
-        blurred = self._smoothed(
-            self._blurred(image, grid), move.smear * np.where(along, 1, 0.2 if along.any() else 0.5)
-        )
+        widths = move.smear * np.where(along, 1, 0.2 if along.any() else 0.5)
+        blurred = self._smoothed(self._blurred(image, grid), widths)
         blurred += move.cells * (self._images[CELLS] - blurred)
         if move.shaken or number >= len(MOVES):
             blurred *= self._random(2 * number + 1)

@@ -6,8 +6,8 @@ from ..runtime.progress import Progress
 
 DIFFERENT = 0.3
 """A rival whose image differs by more than this part is another shape."""
-WORSE = 1.5
-"""Shapes should leave no more than so many times the held-out misfit of the cell image."""
+WORSE, WORSE_IF_DIFFERENT = 1.5, 1.05
+"""Shapes should leave no more than so many times the held-out misfit of the cell image, which may be DIFFERENT."""
 SOFTEST = 2.0
 """Nor should their edges be more than so many times as wide as they are drawn at unit slope."""
 OFF_LEVEL = 0.1
@@ -17,7 +17,8 @@ OFF_LEVEL = 0.1
 def misgivings(report: dict[str, Any]) -> list[str]:
     """The signs that the object is not sharp bodies of so few materials."""
     misfits = f"the held-out misfit is {report['misfit']:.1e}, against {report['cell_misfit']:.1e} for the cell image"
-    worse, grey = report["misfit"] > WORSE * report["cell_misfit"], report["softness"] > SOFTEST
+    allowed = WORSE_IF_DIFFERENT if report["cell_difference"] > DIFFERENT else WORSE
+    worse, grey = report["misfit"] > allowed * report["cell_misfit"], report["softness"] > SOFTEST
     return [misfits] * worse + ["the fit leaves wide grey edges"] * grey
 
 

@@ -74,13 +74,13 @@ def compare(test: Test) -> tuple[dict[str, Any], list[Array]]:
     """A row of the table, and the images: the truth, the printed recipe's, and ours."""
     varied = dict([test.vary] if test.vary else [])
     printed = with_solver(test.case, PRINTED_CELLS, preset="paper", diagnostics=False, **varied)
-    ours = with_solver(
-        test.case, diagnostics=False, **(varied | {"second_stage": "never"} if varied else {"materials": 1})
-    )
+    stages: dict[str, Any] = {"second_stage": "never"} if varied else {"materials": 1}
+    ours = with_solver(test.case, diagnostics=False, **varied, **stages)
     data = simulate(ours, comm=ALONE)
     pairs = (printed, thinned(data)), (ours, data)
     theirs, found = (scored(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
-    true, images = truth(test.case), [found.fields[name] for name in ("mu_a_cells", "mu_a") if name in found.fields]
+    true = truth(test.case)
+    images = [found.fields[name] for name in ("mu_a_cells", "mu_a") if name in found.fields]
     return {
         "test": test.name,
         "error, printed": theirs.summary["errors"]["relative_l2"],
@@ -101,9 +101,7 @@ def noise_borne(tried: list[tuple[Test, dict[str, Any]]]) -> str:
     borne = [white for white, _ in takewhile(lambda pair: pair[1] <= LEGIBLE, errors)]
     limit = f"up to {borne[-1]:.2%}" if borne else "at none of the levels tried"
     figures = ", ".join(f"{error:.2f} at {white:.2%}" for white, error in errors)
-    return (
-        f"Under white noise, which the paper does not test, the A is legible {limit}. Its errors: {figures or 'none'}."
-    )
+    return f"Under white noise, which the paper does not test, the A is legible {limit}. Its errors: {figures}."
 
 
 def _draw(path: Path, chosen: list[tuple[Test, dict[str, Any], list[Array]]]) -> None:
@@ -120,7 +118,6 @@ def reproduce(out: Path, comm: MPI.Comm) -> None:
     results = spread("tests", compare, [(test,) for test in cases], comm)
     coarse, data = letter(cells=PRINTED_CELLS), thinned(simulate(letter(), comm=comm))
     attempts = spread("other readings", variants.attempt, [(coarse, data, *v) for v in variants.VARIANTS], comm)
-
     done = [(test, row, images) for test, (row, images) in zip(cases, results, strict=True)]
     notes = [ADDED, noise_borne([(test, row) for test, row, _ in done])]
 
