@@ -23,9 +23,12 @@ TRIES, STIFFER, SOFTER, LEAST_DAMPING = 8, 5.0, 3.0, 1e-4
 CORRECTIONS = 2
 """Where a solve is cheap, a step is bent so many times towards the residual that it was meant to give. The valleys of
 the cost are narrow and curved: one edge must make up for another."""
+SHORTENINGS = 2
+"""Where a solve is dear, a step that fails is first halved so many times, and the next one gets the damping."""
 SETTLED = 4e-4
 """The steps stop when one lowers the cost by less than this for each mode of the model's error."""
-KRYLOV_TOLERANCE, KRYLOV_STEPS = 0.03, 20
+KRYLOV_TOLERANCE, KRYLOV_STEPS = 0.03, {2: 20, 3: 12}
+"""The steps are by dimension."""
 
 
 class System:
@@ -71,7 +74,7 @@ def system_for(cost: Cost) -> Iterator[System]:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(matrix)
         ksp.setType("preonly" if cost.data.factored else "cg")
-        ksp.setTolerances(rtol=KRYLOV_TOLERANCE, max_it=KRYLOV_STEPS)
+        ksp.setTolerances(rtol=KRYLOV_TOLERANCE, max_it=KRYLOV_STEPS[cost.unknowns.free.ndim])
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(system)
         try:
@@ -114,17 +117,29 @@ class _Steps:
         gradient, damping = self.cost.gradient(self.point, sensitivity), self.damping
         for _ in range(TRIES):
             self.system.damp(damping)
-            step, point = self._corrected(self.system.solve(-gradient), sensitivity)
+            whole = self.system.solve(-gradient)
+            if self.cost.data.factored:
+                (step, point), ease = self._corrected(whole, sensitivity), SOFTER
+            else:
+                step, point = self._shortened(whole)
+                ease = SOFTER if step is whole else 1 / STIFFER
             if point.cost < self.point.cost:
-                self.point, self.damping = point, max(damping / SOFTER, LEAST_DAMPING)
+                self.point, self.damping = point, max(damping / ease, LEAST_DAMPING)
                 return step
             damping *= STIFFER
         return 0.0
 
+    def _shortened(self, step: Array) -> tuple[Array, Point]:
+        point = self._after(step)
+        for _ in range(SHORTENINGS):
+            if point.cost < self.point.cost:
+                break
+            step = step / 2
+            point = self._after(step)
+        return step, point
+
     def _corrected(self, step: Array, sensitivity: Sensitivity) -> tuple[Array, Point]:
         point = self._after(step)
-        if not self.cost.data.factored:
-            return step, point
         meant = self.point.residual + sensitivity.forward(step)
         for _ in range(CORRECTIONS):
             bent = step - self.system.solve(sensitivity.back(point.residual - meant) / self.point.variance)

@@ -75,14 +75,20 @@ class Outcome:
         blur = BLUR_ERROR * values * self.drawing.blurs()[self._order]
         return np.sqrt(curvature**2 + rivalry**2 + blur**2)
 
+    def _bodies(self) -> list[list[dict[str, Any]]]:
+        """Those of each material, less the specks that are smaller than a span each way."""
+        samples, least = self.stage.sets.samples, self.stage.search.spans.spacing.prod()
+        found = (bodies(level > 0, samples, self.comm) for level in self._levels(samples))
+        return [[body for body in each if body["volume"] >= least] for each in found]
+
     def report(self) -> dict[str, Any]:
         """For the summary."""
-        values, samples = self.drawing.shape.values[self._order], self.stage.sets.samples
+        values = self.drawing.shape.values[self._order]
         figures = np.transpose([values, self._spreads(values), self.best.shape.values[self._order]]).tolist()
         return {
             "materials": [
-                {"value": value, "spread": spread, "best_fit": fitted, "bodies": bodies(level > 0, samples, self.comm)}
-                for (value, spread, fitted), level in zip(figures, self._levels(samples), strict=True)
+                {"value": value, "spread": spread, "best_fit": fitted, "bodies": found}
+                for (value, spread, fitted), found in zip(figures, self._bodies(), strict=True)
             ],
             "misfit": self.best.misfit,
             "cell_misfit": self._cell_misfit,

@@ -68,6 +68,7 @@ class Stage:
             if search.factored
             else Whitened(evaluation, search.offset)
         )
+        self._linear: tuple[Point, float] | None = None
         upper = case.solver.upper_bound or np.inf
         self._held, self._fitted = (Unknowns(splines, starts.free, case.materials, fit, upper) for fit in (False, True))
 
@@ -82,9 +83,11 @@ class Stage:
 
     def linearised(self, shape: Shape) -> tuple[Point, float]:
         """The shape's true cost, and its held-out misfit."""
-        drawing = Drawing(self.sets, shape)
-        misfit = self.data.linearise(drawing.image).misfit
-        return self.cost(shape.values).of(drawing), misfit
+        if self._linear is None or self._linear[0].drawing.shape is not shape:
+            self._linear, drawing = None, Drawing(self.sets, shape)
+            misfit = self.data.linearise(drawing.image).misfit
+            self._linear = self.cost(shape.values).of(drawing), misfit
+        return self._linear
 
     def advanced(self, candidate: Candidate, rounds: int, watch: Callable[[], None]) -> Candidate:
         """So many rounds later. A start's values are held in its first, or they would make up for its shape."""

@@ -22,7 +22,7 @@ def gallery(path: Path, rows: Sequence[str], columns: Sequence[str], images: Seq
             axes.set(xticks=[], yticks=[])
     for label, axes in zip(rows, grid[:, 0], strict=True):
         axes.set_ylabel(label)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=80, bbox_inches="tight")
 
 
 def curves(path: Path, panels: dict[str, tuple[Rows, str, str]]) -> None:
