@@ -30,10 +30,9 @@ def scan(n):
     return made(Path(folder, f"scan{n}"))
 
 
-def measured(place, ranks=2, variables=None):
+def measured(place, ranks=2):
     """A run of the case, and a line about it."""
-    run = reconstruct(place / "case.toml", [place / "data.npz"], ranks, variables=variables)
-    (truth,) = np.load(place / "truth.npz").values()
+    run, (truth,) = reconstruct(place / "case.toml", [place / "data.npz"], ranks), np.load(place / "truth.npz").values()
     estimate = rt.estimate(rt.load_case(place / "case.toml"), ranks, rt.load_data(place / "data.npz"))["memory_bytes"]
     memory = f"{run.gigabytes:.1f} GB, estimate / measured {estimate / 1e9 / run.gigabytes:.2f}"
     print(f"{place.name} on {ranks}: error {distance(run.image, truth):.3f}, {run.seconds:.0f} s, {memory}", flush=True)
@@ -73,12 +72,13 @@ def views():
 
 
 def shapes():
-    """The memory of a 96^3 scan, whose three balls are of three materials. One step a round reaches the peak."""
+    """The memory of a 96^3 scan, whose three balls are of three materials."""
     place = Path(folder, "shapes96")
     shutil.copytree(scan(96), place, dirs_exist_ok=True)
     with (place / "case.toml").open("a") as case:
         case.write("[solver]\nmaterials = 3\n")
-    measured(place, variables={"PETSC_OPTIONS": "-shape_tao_max_it 1"})
+    measured(scan(96))
+    measured(place)
 
 
 def against_cells(place):
