@@ -185,8 +185,10 @@ def test_an_empty_prism_has_no_bodies(tmp_path):
 def test_the_paper_s_letter_has_its_crossbar():
     case = rt.Case(cells=(32, 32), absorption=rt.Letter("A", 5.0), solver=replace(case_of().solver, shape_starts=1))
     result = rt.run(case)
-    counter, crossbar, gap = result.sample([[0, 1.53], [0, 1.41], [0, 1.27]])
-    assert result.summary["errors"]["relative_l2"] < 0.3 and max(counter, gap) < 1 and crossbar > 4
+    counter, gap = result.sample([[0, 1.53], [0, 1.27]])
+    crossbar = result.sample([[0, y] for y in np.linspace(1.37, 1.45, 9)])  # across the true bar's thickness
+    assert result.summary["errors"]["relative_l2"] < 0.3 and max(counter, gap) < 1
+    assert crossbar.max() > 4 and crossbar.mean() > 2.5
 
 
 @pytest.mark.parametrize(
