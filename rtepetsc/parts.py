@@ -11,6 +11,7 @@ MODELS = {
 GEOMETRIES = [
     "rtepetsc.views.geometries:from_vectors",
     "rtepetsc.views.geometries:from_line",
+    "rtepetsc.views.geometries:from_orbit",
 ]
 """Functions from a case and a scan, which is None before it is simulated, to a Panel."""
 PRIORS = [

@@ -7,6 +7,9 @@ import numpy as np
 from ..errors import InputError, require
 from .geometry import Array, Domain, Grid
 
+FAR = 100.0
+"""Parallel rays start so many times the prism's diagonal before the panel, so that a start tells their direction."""
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -79,7 +82,7 @@ class Panel:
         return frame[0] + across + up
 
     def shadow(self, shot: int, points: Array) -> Array:
-        """The fractional (column[, row]) on which a point source casts each point's shadow, or NaN if on none."""
+        """The fractional (column[, row]) on which each point's shadow falls, or NaN if on none."""
         source, centre = self.vectors[shot, :2]
         parts = (points - source) @ np.linalg.inv(np.vstack([self.steps[shot], centre - source]))
         return parts[..., :-1] / np.where(parts[..., -1:] > 0, parts[..., -1:], np.nan) + (self.counts - 1) / 2
@@ -117,8 +120,32 @@ class Panel:
         inner = domain.centre + (self.centres - domain.centre) * (1 + 1e-6)
         for shot in np.flatnonzero(domain.holds(inner))[:1]:
             raise InputError(f"the panel of shot {shot}, at {self.centres[shot].tolist()}, is in the prism. {advice}")
-        if self.point_sources:
+        if self.point_sources or isinstance(self, Parallel):
             shadows = np.array([self.shadow(shot, domain.corners) for shot in range(len(depths))])
             missed = ((shadows < -0.5).all(axis=1) | (shadows > self.counts - 0.5).all(axis=1)).any(axis=1)
             missed |= np.isnan(shadows).all(axis=(1, 2))
             require(not missed.all(), f"the prism's shadow misses the panel in every shot. {advice}")
+
+
+class Parallel(Panel):
+    """In place of a source, each shot's first vector is the step from the start of every ray to its pixel."""
+
+    @classmethod
+    def along(cls, vectors: Array, rows: int, columns: int, domain: Domain) -> "Parallel":
+        """From directions of any length. A panel that is not behind the prism is moved there, along the rays."""
+        vectors, diagonal = np.array(vectors, dtype=float), float(np.linalg.norm(domain.sides))
+        vectors[:, 0] /= np.linalg.norm(vectors[:, 0], axis=1, keepdims=True)
+        normals = cls(vectors, rows, columns).normals
+        depths = np.einsum("sa,sca->sc", normals, domain.corners - vectors[:, 1:2]).max(axis=1)
+        vectors[:, 1] += (depths.clip(0) / (normals * vectors[:, 0]).sum(axis=1))[:, None] * vectors[:, 0]
+        vectors[:, 0] *= FAR * diagonal + np.linalg.norm(vectors[:, 1] - domain.centre, axis=1).max()
+        return cls(vectors, rows, columns)
+
+    @property
+    def origins(self) -> Array:
+        return np.concatenate([self.vectors[:, 1:2] - self.vectors[:, :1], self.steps], axis=1)
+
+    def shadow(self, shot: int, points: Array) -> Array:
+        ray, centre = self.vectors[shot, :2]
+        parts = (points - centre) @ np.linalg.inv(np.vstack([self.steps[shot], ray]))
+        return parts[..., :-1] + (self.counts - 1) / 2

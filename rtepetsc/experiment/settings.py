@@ -53,6 +53,7 @@ class Settings:
     fit_variation: float | None = None
     fit_cuts: Literal[1, 2, 4] | None = None
     fit_scattering: bool | None = None
+    fit_geometry: bool | None = None
     shape_spans: int | None = None
     shape_starts: int | None = None
     diagnostics: bool = True

@@ -32,7 +32,10 @@ class Scan:
     `flat` holds the counts with nothing in the beam, and `reference` those through the medium without absorber. Each
     is one frame, one for each shot, or a stack to average. All three contain `dark`, a frame or a stack to average,
     whatever its length. A row of `vectors` is a shot's source, the panel's centre, and the steps u[, v] to the next
-    column[ and row]. Without them, the case's [instrument] gives the geometry.
+    column[ and row]. If the rays are `parallel`, their direction stands in place of the source. Without vectors, the
+    case's [instrument] gives the geometry, and an orbit takes the scan's `angles`, in degrees, unless it has its own.
+
+    `notes` tell how a file was read: what was taken in each role, and what was left. A reconstruction logs them.
     """
 
     vectors: Array | None = None
@@ -41,6 +44,9 @@ class Scan:
     dark: Stack | None = None
     sinogram: Stack | None = None
     reference: Stack | None = None
+    parallel: bool = False
+    angles: Array | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         given = [name for name in STACKS if getattr(self, name) is not None]
@@ -68,8 +74,14 @@ class Scan:
                 frame in (shape, shape[1:]) and min(shape) > 0,
                 f"{name} has shape {shape}, but must be a frame of shape {frame} or a stack of them{hint}",
             )
+        flag = np.ravel(self.parallel)
+        require(flag.shape == (1,) and flag[0] in (0, 1), f"parallel must be 0 or 1, not {self.parallel}")
+        object.__setattr__(self, "parallel", bool(flag[0]))
+        require(self.vectors is not None or not self.parallel, "parallel = 1 needs vectors, whose first part it names")
         if self.vectors is not None:
-            object.__setattr__(self, "vectors", _vectors(self.vectors, main, self.shape))
+            object.__setattr__(self, "vectors", _vectors(self.vectors, main, self.shape, self.parallel))
+        if self.angles is not None:
+            object.__setattr__(self, "angles", _angles(self.angles, main, self.shape[0]))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,7 +104,14 @@ def _stack(name: str, values: Any) -> Stack:
     return values
 
 
-def _vectors(values: Any, main: str, shape: tuple[int, ...]) -> Array:
+def _angles(values: Any, main: str, shots: int) -> Array:
+    angles = np.array(_stack("angles", values), dtype=float).ravel()
+    require(len(angles) == shots, f"there are {len(angles)} angles, but {main} has {shots} shots")
+    require(np.isfinite(angles).all(), f"the angle of shot {np.isfinite(angles).argmin()} is NaN or infinite")
+    return angles
+
+
+def _vectors(values: Any, main: str, shape: tuple[int, ...], parallel: bool) -> Array:
     vectors, shots, dim = np.array(_stack("vectors", values), dtype=float), shape[0], len(shape)
     wanted = shots, dim * (dim + 1)
     hint = "; transpose it" if vectors.shape == wanted[::-1] else ""
@@ -108,11 +127,13 @@ def _vectors(values: Any, main: str, shape: tuple[int, ...]) -> Array:
         require(not faulty.any(), f"vectors: in shot {faulty.argmax()}, counted from 0, {fault}")
 
     refuse(~np.isfinite(parts).all(axis=(1, 2)), "there is NaN or infinity")
-    frame = np.concatenate([parts[:, 1:2] - parts[:, :1], parts[:, 2:]], axis=1)
+    ray = parts[:, :1] if parallel else parts[:, 1:2] - parts[:, :1]
+    frame = np.concatenate([ray, parts[:, 2:]], axis=1)
     lengths = np.linalg.norm(frame, axis=2, keepdims=True)
     refuse((lengths[:, 1:] == 0).any(axis=(1, 2)), "the step from one pixel to the next is zero")
     frame /= np.where(lengths > 0, lengths, 1)
     if dim == 3:
         refuse(np.linalg.norm(np.cross(frame[:, 1], frame[:, 2]), axis=1) < DEGENERATE, "u and v are parallel")
-    refuse(abs(np.linalg.det(frame)) < DEGENERATE, "the source lies in the panel's plane")
+    fault = "the rays have no direction, or run along the panel" if parallel else "the source lies in the panel's plane"
+    refuse(abs(np.linalg.det(frame)) < DEGENERATE, fault)
     return vectors.reshape(wanted)

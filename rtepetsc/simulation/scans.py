@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ..distribution.slabs import Slabs, Window
 from ..experiment.case import Case
 from ..experiment.geometry import Array
-from ..experiment.panel import Panel
+from ..experiment.panel import Panel, Parallel
 from ..intake import model_for
 from ..measurement.counts import panel_slabs
 from ..measurement.data import check_size
@@ -62,7 +62,10 @@ def simulate_scan(case: Case, panel: Panel, comm: MPI.Comm, whole: bool) -> Scan
         values = np.ascontiguousarray(window.fetch(own).swapaxes(0, 1))
         return values.reshape(shape) if whole else _Rows(values, window.start, shape, values.dtype)
 
-    return Scan(vectors=panel.vectors.reshape(shape[0], -1), frames=stack(frames), flat=stack(flat.astype(np.float32)))
+    vectors, parallel = panel.vectors.reshape(shape[0], -1).copy(), isinstance(panel, Parallel)
+    if parallel:
+        vectors[:, : panel.dim] /= np.linalg.norm(vectors[:, : panel.dim], axis=1, keepdims=True)
+    return Scan(vectors=vectors, parallel=parallel, frames=stack(frames), flat=stack(flat.astype(np.float32)))
 
 
 def _transmitted(case: Case, panel: Panel, slabs: Slabs, comm: MPI.Comm) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from ..errors import InputError, require
 from ..experiment.case import Case
 from ..experiment.geometry import Array
-from ..experiment.panel import Panel
+from ..experiment.orbit import orbit_angles, orbit_panel, whole_turn
+from ..experiment.panel import Panel, Parallel
 from ..measurement.lines import Line, lines_of
 from ..measurement.scan import Scan
 from ..parts import GEOMETRIES, first_of
@@ -19,7 +20,11 @@ def planned_panel(case: Case) -> Panel | None:
 
 def panel_of(case: Case, scan: Scan) -> Panel:
     panel = first_of(GEOMETRIES, case, scan)
-    require(panel, "the scan has no vectors, so the case needs an [instrument] table with a panel")
+    require(
+        panel,
+        "the scan has no vectors, so the case needs an [instrument] table with an orbit or a panel; "
+        "rtepetsc init --data writes such a case",
+    )
     return panel
 
 
@@ -54,7 +59,35 @@ def from_vectors(case: Case, scan: Scan | None) -> Panel | None:
     if scan is None or scan.vectors is None:
         return None
     dim, pixels = case.domain.dim, frame_shape(case, scan)
-    return Panel(np.reshape(scan.vectors, (-1, dim + 1, dim)), *pixels)
+    vectors = np.reshape(scan.vectors, (-1, dim + 1, dim))
+    return Parallel.along(vectors, *pixels, case.domain) if scan.parallel else Panel(vectors, *pixels)
+
+
+def from_orbit(case: Case, scan: Scan | None) -> Panel | None:
+    """The orbit of [instrument]. One to simulate makes a whole turn, unless the table gives its angles."""
+    instrument = case.instrument
+    if instrument.orbit is None:
+        return None
+    rows, columns = _checked_shape(case, scan)
+    if scan is None:
+        shots = instrument.shots or len(instrument.angles or ())
+        require(shots, "to simulate an orbit, [instrument] needs shots or angles")
+        recorded: Array | None = whole_turn(instrument, shots)
+    else:
+        shots, recorded = scan.shape[0], scan.angles
+        require(
+            instrument.shots in (None, shots),
+            f"the scan has {shots} frames, but instrument.shots is {instrument.shots}",
+        )
+    return orbit_panel(instrument, case.domain, orbit_angles(instrument, shots, recorded), rows, columns)
+
+
+def _checked_shape(case: Case, scan: Scan | None) -> tuple[int, int]:
+    rows, columns = frame_shape(case, scan)
+    found = [columns, rows][: case.domain.dim - 1]
+    given = list(case.instrument.pixels or found)
+    require(given == found, f"instrument.pixels is {given}, but the frames have [columns, rows] = {found}")
+    return rows, columns
 
 
 def from_line(case: Case, scan: Scan | None) -> Panel | None:
@@ -62,10 +95,7 @@ def from_line(case: Case, scan: Scan | None) -> Panel | None:
     instrument, turns = case.instrument, case.instrument.turns
     if instrument.panel is None:
         return None
-    rows, columns = frame_shape(case, scan)
-    found, shots = [columns, rows][: case.domain.dim - 1], instrument.shots
-    given = list(instrument.pixels or found)
-    require(given == found, f"instrument.pixels is {given}, but the frames have [columns, rows] = {found}")
+    (rows, columns), shots = _checked_shape(case, scan), instrument.shots
     if scan is not None:
         frames = scan.shape[0]
         shots = shots or frames // len(turns)

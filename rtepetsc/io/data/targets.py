@@ -25,8 +25,8 @@ TEXTS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 def simulated_names(case: Case, out: Path) -> list[Path]:
     """Where the case's data go: to `out` or, for several tables, to NAME-TURN. Refuses what could not be written."""
     instrument, turns = case.instrument, case.instrument.turns
-    _check_name(out, scan=instrument.panel is not None)
-    if instrument.panel is None:
+    _check_name(out, scan=instrument.has_panel)
+    if not instrument.has_panel:
         nx, *rest, ny = case.cells
         sides = [(nx, ny), *[(ny, nx)] * any(turn % 180 for turn in turns)]
         nodes = max(
@@ -39,7 +39,7 @@ def simulated_names(case: Case, out: Path) -> list[Path]:
     if out.suffix.lower() == ".mat":
         with about(out):
             array_files.check_matlab_size("the array of readings", size)
-    if instrument.panel is not None or len(turns) == 1:
+    if instrument.has_panel or len(turns) == 1:
         return [out]
     paths = [out.with_stem(f"{out.stem}-{turn + 0:g}") for turn in turns]
     require(len(set(paths)) == len(paths), "instrument.turns holds an angle twice, and each names a file")
