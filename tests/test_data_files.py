@@ -85,7 +85,7 @@ def test_matlab_5_with_columns_and_other_variables(tmp_path):
         ({"radiance": np.array([{}])}, "pickled"),
         ({"refrence": 1}, "did you mean 'reference'?"),
         ({"Points": 1}, "keep one"),
-        ({"format_version": 3}, "format_version = 3 is newer"),
+        ({"format_version": 5}, "format_version = 5 is newer"),
     ],
 )
 def test_bad_arrays(tmp_path, change, message):
@@ -142,7 +142,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         (CSV.replace("radiance", "radiance (dB)"), "lacks 'radiance'"),
         ("\n".join(ROWS), "no header"),
         ("x1,y,alpha,radiance,turn\n0,2,0,1,0\n0,2,0,1,90\n", "turn runs from 0 to 90; write a file for each view"),
-        ("# format_version = 3\n" + CSV, "is newer"),
+        ("# format_version = 5\n" + CSV, "is newer"),
     ],
 )
 def test_bad_csv(tmp_path, text, message):
@@ -170,7 +170,7 @@ def test_a_turn_is_kept_and_alone_needs_version_2(tmp_path, suffix, monkeypatch)
     save_data(turned, tmp_path / f"turned.{suffix}")
     save_data(DATA, tmp_path / f"plain.{suffix}")
     assert_same(load_data(tmp_path / f"turned.{suffix}"), turned)
-    for module in "array_files", "csv_file":
+    for module in "named_arrays", "csv_file":
         monkeypatch.setattr(f"rtepetsc.io.data.{module}.NEWEST_VERSION", 1)
     assert_same(load_data(tmp_path / f"plain.{suffix}"))
     refused(tmp_path / f"turned.{suffix}", "format_version = 2 is newer")

@@ -306,7 +306,7 @@ def test_bad_scans(change, message):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"turn": 90}, "a scan has no turn"), ({"dark": 3}, "dark has shape ()"), ({"format_version": 3}, "is newer")],
+    [({"turn": 90}, "a scan has no turn"), ({"dark": 3}, "dark has shape ()"), ({"format_version": 5}, "is newer")],
 )
 def test_bad_scan_files(tmp_path, change, message):
     np.savez(tmp_path / "s.npz", **ARRAYS | change)

@@ -4,26 +4,24 @@ import math
 import struct
 import zipfile
 from collections.abc import Callable
-from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from ...errors import InputError, require
+from ...errors import require
 from ...experiment.geometry import Array, Box
 from ...measurement.data import check_size
-from ...measurement.scan import STACKS, Stack
-from ..files import check_version, parsed_as
-from . import NEWEST_VERSION, Contents, published
+from ...measurement.scan import Stack
+from ..files import parsed_as
+from . import Contents, published
 from .matlab import is_v5, matlab_stack
+from .named_arrays import gathered, is_flag
 from .stacks import LazyStack, blocks, from_bytes, guarded
 
 MAX_MATLAB_BYTES = 2**31 - 1024
 """MATLAB reads no larger variable from a v5 file."""
-_TABLE = ("points", "sources", "radiance")
-_KNOWN = {*_TABLE, *STACKS, "vectors", "turn", "format_version"}
 
 
 def read_npy(path: Path) -> Contents:
@@ -46,7 +44,7 @@ def read_npz(path: Path) -> Contents:
             with archive.open(name + ".npy") as member:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
-        return _gathered([name.removesuffix(".npy") for name in archive.namelist()], whole, stack)
+        return gathered([name.removesuffix(".npy") for name in archive.namelist()], whole, stack)
 
 
 def read_mat(path: Path) -> Contents:
@@ -71,7 +69,7 @@ def read_mat(path: Path) -> Contents:
             _check_class(name, variables[name][1])
             return matlab_stack(path, name) if is_v5(path) else whole(name)
 
-        return _gathered(list(variables), whole, stack)
+        return gathered(list(variables), whole, stack)
 
 
 def read_hdf5(path: Path) -> Contents:
@@ -90,7 +88,7 @@ def read_hdf5(path: Path) -> Contents:
             node = file[name]
             require(isinstance(node, h5py.Dataset), f"{name} must be an array, not a group or struct")
             _check_class(name, np.bytes_(node.attrs.get("MATLAB_class", "double")).decode())
-            require(node.dtype.kind in "fiu", f"{name} must hold real numbers, not {node.dtype}")
+            require(node.dtype.kind in _kinds(name), f"{name} must hold real numbers, not {node.dtype}")
             if matlab or "MATLAB_class" in node.attrs:
                 return list(range(node.ndim))[::-1]
             return published.exchange_axes(node.attrs.get("axes", ""), node.ndim)
@@ -109,7 +107,7 @@ def read_hdf5(path: Path) -> Contents:
         if published.EXCHANGE["frames"] in file and not {"frames", "sinogram", "radiance"} & set(file):
             found = {key: stack(name) for key, name in published.EXCHANGE.items() if name in file}
             return found | ({"vectors": whole("vectors")} if "vectors" in file else {})
-        return _gathered([*{*file, *({"format_version", "turn"} & set(file.attrs))}], whole, stack)
+        return gathered([*{*file, *({"format_version", "turn", "parallel"} & set(file.attrs))}], whole, stack)
 
 
 def write_npz(contents: Contents, path: Path) -> None:
@@ -158,7 +156,7 @@ def _npy_stack(path: Path, name: str, head: IO[bytes], stream: Callable[[], IO[b
     old = form.read_magic(head) == (1, 0)
     shape, fortran, dtype = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(head)
     require(not dtype.hasobject, f"{name} holds pickled objects, which are never loaded; save numbers")
-    require(dtype.kind in "fiu", f"{name} must hold real numbers, not {dtype}")
+    require(dtype.kind in _kinds(name), f"{name} must hold real numbers, not {dtype}")
     if not shape:
         return np.frombuffer(head.read(dtype.itemsize), dtype).reshape(())
     return from_bytes(path, stream, start + head.tell(), shape, dtype, fortran)
@@ -179,25 +177,11 @@ def _member_start(path: Path, entry: zipfile.ZipInfo) -> int:
 
 def _check_class(name: str, kind: str) -> None:
     numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
-    require(numeric, f"{name} must be a full numeric array, not of MATLAB class {kind}")
+    require(
+        numeric or (kind == "logical" and is_flag(name)),
+        f"{name} must be a full numeric array, not of MATLAB class {kind}",
+    )
 
 
-def _gathered(stored: list[str], whole: Callable[[str], Array], stack: Callable[[str], Stack]) -> Contents:
-    """The arrays of a table or else of a scan, whose names may have any letter case. Others are left unread."""
-    stored = sorted(stored)
-    names = {name.lower(): name for name in stored}
-    if "format_version" in names:
-        version = np.asarray(whole(names["format_version"]))
-        check_version(version.item() if version.size == 1 else version.tolist(), NEWEST_VERSION)
-    scan = "radiance" not in names and bool({"frames", "sinogram", "vectors"} & names.keys())
-    keys = (*STACKS, "vectors", "turn") if scan else (*_TABLE, "reference", "turn")
-    required = _TABLE if not scan else () if "sinogram" in names else ("frames",)
-    for key in keys:
-        spellings = [name for name in stored if name.lower() == key]
-        require(len(spellings) < 2, f"both {' and '.join(spellings)} are present; keep one")
-        guessed = not spellings and key != "turn"
-        for close in get_close_matches(key, names.keys() - _KNOWN, 1, 0.85) if guessed else ():
-            raise InputError(f"there is an array {names[close]!r}; did you mean {key!r}?")
-        found = ", ".join(stored[:12]) or "nothing"
-        require(spellings or key not in required, f"there is no array {key!r} at the top level, which holds {found}")
-    return {key: (stack if key in (*STACKS, "radiance") else whole)(names[key]) for key in keys if key in names}
+def _kinds(name: str) -> str:
+    return "fiub" if is_flag(name) else "fiu"

@@ -69,7 +69,7 @@ def write_csv(data: Data, path: Path, delimiter: str = ",") -> None:
         writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
         writer.writerow(names)
         writer.writerows(row.tolist() for row in np.column_stack(places + readings))
-        stream.write(f"# format_version = {NEWEST_VERSION if data.turn else 1}\n")
+        stream.write(f"# format_version = {2 if data.turn else 1}\n")
 
 
 def check_stated_version(lines: list[str]) -> None:

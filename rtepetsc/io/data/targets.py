@@ -11,7 +11,7 @@ from ...measurement.data import Data, check_size
 from ...measurement.scan import Scan
 from ..files import about, flush, sync
 from ..results.folders import ADVICE, claim_file
-from . import NEWEST_VERSION, Contents, array_files, csv_file, tiff_files, tiff_names
+from . import Contents, array_files, csv_file, tiff_files, tiff_names, version_of
 from .vectors_file import VECTORS
 
 ARRAYS = {
@@ -89,11 +89,14 @@ def _check_name(path: Path, scan: bool) -> None:
 
 
 def _contents(data: Data | Scan) -> Contents:
-    contents = {name: values for name, values in vars(data).items() if values is not None and name != "repeats"}
-    if isinstance(data, Data) and not data.turn:
+    contents = {name: values for name, values in vars(data).items() if values is not None}
+    if isinstance(data, Scan):
+        del contents["notes"], contents["parallel"]
+        return contents | ({"parallel": 1} if data.parallel else {}) | {"format_version": version_of(data)}
+    contents.pop("repeats", None)
+    if not data.turn:
         del contents["turn"]
-        return contents | {"format_version": 1}
-    return contents | {"format_version": NEWEST_VERSION}
+    return contents | {"format_version": 2 if data.turn else 1}
 
 
 def _put_in_place(draft: Path, path: Path) -> None:

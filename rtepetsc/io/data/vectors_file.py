@@ -9,7 +9,6 @@ import numpy as np
 from ...errors import InputError, require
 from ...experiment.geometry import Array
 from ..files import opened, read_text
-from . import NEWEST_VERSION
 from .csv_file import check_stated_version, split
 from .numerals import decimal_mark, number
 
@@ -33,7 +32,7 @@ def find_vectors(scan: Path) -> Array | None:
 def write_vectors(vectors: Array, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as stream:
         csv.writer(stream, lineterminator="\n").writerows([_names(vectors.shape[1]), *vectors.tolist()])
-        stream.write(f"# format_version = {NEWEST_VERSION}\n")
+        stream.write("# format_version = 2\n")
 
 
 def _names(width: int) -> list[str]:
