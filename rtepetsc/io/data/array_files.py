@@ -11,14 +11,16 @@ from typing import IO
 import numpy as np
 
 from ...errors import require
-from ...experiment.geometry import Array, Box
+from ...experiment.geometry import Array
 from ...measurement.data import check_size
 from ...measurement.scan import Stack
 from ..files import parsed_as
-from . import Contents, published
-from .matlab import is_v5, matlab_stack
-from .named_arrays import gathered, is_flag
-from .stacks import LazyStack, blocks, from_bytes, guarded
+from . import Contents
+from .helsinki import HELSINKI, helsinki
+from .matlab import check_class, is_v5, matlab_stack
+from .named_arrays import check_numbers, check_stack, gathered
+from .published import read_hdf5
+from .stacks import blocks, from_bytes
 
 MAX_MATLAB_BYTES = 2**31 - 1024
 """MATLAB reads no larger variable from a v5 file."""
@@ -26,7 +28,9 @@ MAX_MATLAB_BYTES = 2**31 - 1024
 
 def read_npy(path: Path) -> Contents:
     with parsed_as("a NumPy .npy file"), path.open("rb") as stream:
-        return {"frames": _npy_stack(path, "the array", stream, lambda: path.open("rb"), 0)}
+        frames = _npy_stack(path, "the array", stream, lambda: path.open("rb"), 0)
+    check_stack("the array", frames.shape)
+    return {"frames": frames}
 
 
 def read_npz(path: Path) -> Contents:
@@ -55,59 +59,21 @@ def read_mat(path: Path) -> Contents:
         return read_hdf5(path)
     with parsed_as("a MATLAB file"):
         variables = {name: (shape, kind) for name, shape, kind in whosmat(path)}
-        for name in published.HELSINKI:
+        for name in HELSINKI:
             if name in variables:
-                return published.helsinki(name, loadmat(path, variable_names=[name], simplify_cells=True)[name])
+                return helsinki(name, loadmat(path, variable_names=[name], simplify_cells=True)[name])
 
         def whole(name: str) -> Array:
             shape, kind = variables[name]
-            _check_class(name, kind)
+            check_class(name, kind)
             check_size(name, math.prod(shape))
             return loadmat(path, variable_names=[name])[name]
 
         def stack(name: str) -> Stack:
-            _check_class(name, variables[name][1])
+            check_class(name, variables[name][1])
             return matlab_stack(path, name) if is_v5(path) else whole(name)
 
         return gathered(list(variables), whole, stack)
-
-
-def read_hdf5(path: Path) -> Contents:
-    """Plain HDF5, Data Exchange, or MATLAB v7.3, which stores the axes in reverse."""
-    import h5py
-
-    def part(name: str, box: Box) -> Array:
-        with path.open("rb") as stream, h5py.File(stream, "r") as file:
-            return file[name][box]
-
-    with path.open("rb") as stream, parsed_as("HDF5"), h5py.File(stream, "r") as file:
-        stream.seek(0)
-        matlab = stream.read(6) == b"MATLAB"
-
-        def axes(name: str) -> list[int]:
-            node = file[name]
-            require(isinstance(node, h5py.Dataset), f"{name} must be an array, not a group or struct")
-            _check_class(name, np.bytes_(node.attrs.get("MATLAB_class", "double")).decode())
-            require(node.dtype.kind in _kinds(name), f"{name} must hold real numbers, not {node.dtype}")
-            if matlab or "MATLAB_class" in node.attrs:
-                return list(range(node.ndim))[::-1]
-            return published.exchange_axes(node.attrs.get("axes", ""), node.ndim)
-
-        def stack(name: str) -> Stack:
-            order = axes(name)
-            return LazyStack(file[name].shape, file[name].dtype, guarded(path, "HDF5", partial(part, name)), order)
-
-        def whole(name: str) -> Array:
-            if name not in file:
-                return file.attrs[name]
-            order = axes(name)
-            check_size(name, file[name].size)
-            return np.transpose(file[name][()], order)
-
-        if published.EXCHANGE["frames"] in file and not {"frames", "sinogram", "radiance"} & set(file):
-            found = {key: stack(name) for key, name in published.EXCHANGE.items() if name in file}
-            return found | ({"vectors": whole("vectors")} if "vectors" in file else {})
-        return gathered([*{*file, *({"format_version", "turn", "parallel"} & set(file.attrs))}], whole, stack)
 
 
 def write_npz(contents: Contents, path: Path) -> None:
@@ -156,7 +122,7 @@ def _npy_stack(path: Path, name: str, head: IO[bytes], stream: Callable[[], IO[b
     old = form.read_magic(head) == (1, 0)
     shape, fortran, dtype = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(head)
     require(not dtype.hasobject, f"{name} holds pickled objects, which are never loaded; save numbers")
-    require(dtype.kind in _kinds(name), f"{name} must hold real numbers, not {dtype}")
+    check_numbers(name, dtype)
     if not shape:
         return np.frombuffer(head.read(dtype.itemsize), dtype).reshape(())
     return from_bytes(path, stream, start + head.tell(), shape, dtype, fortran)
@@ -173,15 +139,3 @@ def _member_start(path: Path, entry: zipfile.ZipInfo) -> int:
     with path.open("rb") as file:
         file.seek(entry.header_offset)
         return entry.header_offset + header.size + sum(header.unpack(file.read(header.size)))
-
-
-def _check_class(name: str, kind: str) -> None:
-    numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
-    require(
-        numeric or (kind == "logical" and is_flag(name)),
-        f"{name} must be a full numeric array, not of MATLAB class {kind}",
-    )
-
-
-def _kinds(name: str) -> str:
-    return "fiub" if is_flag(name) else "fiu"

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import InputError, require
+from .named_arrays import is_flag
 from .stacks import LazyStack, from_bytes
 
 _HEADER, _COMPRESSED, _COMPLEX = 128, 15, 0x800
@@ -21,6 +22,12 @@ _CHUNK = 1 << 16
 def is_v5(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(_HEADER)[-4:] in (b"\0\1IM", b"\1\0MI")
+
+
+def check_class(name: str, kind: str) -> None:
+    numeric = kind in ("double", "single") or kind.startswith(("int", "uint"))
+    allowed = numeric or (kind == "logical" and is_flag(name))
+    require(allowed, f"{name} must be a full numeric array, not of MATLAB class {kind}")
 
 
 def matlab_stack(path: Path, name: str) -> LazyStack:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from . import NEWEST_VERSION, Contents
 
 _TABLE = ("points", "sources", "radiance")
 _KNOWN = {*_TABLE, *STACKS, "vectors", "turn", "format_version"}
+_LAYOUTS = (
+    "save a scan as frames and flat, or as sinogram, and a table as points, sources and radiance "
+    "(HDF5 may also be Data Exchange or NXtomo)"
+)
+MAX_LENGTH = 10_000_000
 _ORBIT_VERSION = 4
 """Files before this version may hold anything under the names `parallel` and `angles`."""
 
@@ -25,14 +31,18 @@ def gathered(stored: list[str], whole: Callable[[str], Array], stack: Callable[[
     _version(stored, whole)
     keys = (*STACKS, "vectors", "turn") if scan else (*_TABLE, "reference", "turn")
     required = _TABLE if not scan else () if "sinogram" in names else ("frames",)
+    found = listing(stored, 12) or "nothing"
     for key in keys:
         spelling = _spelling(stored, key)
         guessed = not spelling and key != "turn"
         for close in get_close_matches(key, names.keys() - _KNOWN, 1, 0.85) if guessed else ():
             raise InputError(f"there is an array {names[close]!r}; did you mean {key!r}?")
-        found = ", ".join(stored[:12]) or "nothing"
-        require(spelling or key not in required, f"there is no array {key!r} at the top level, which holds {found}")
-    contents = {key: (stack if key in (*STACKS, "radiance") else whole)(names[key]) for key in keys if key in names}
+        if not spelling and key in required:
+            raise InputError(f"there is no array {key!r} at the top level, which holds {found}; {_LAYOUTS}")
+    contents = {key: stack(names[key]) for key in keys if key in names and key in (*STACKS, "radiance")}
+    for key in contents if scan else ():
+        check_stack(key, contents[key].shape)
+    contents |= {key: whole(names[key]) for key in keys if key in names and key not in contents}
     if not scan:
         return contents
     contents = with_orbit(contents, stored, whole)
@@ -60,6 +70,19 @@ def noted(contents: Contents, *notes: str) -> Contents:
 
 def listing(names: list[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
+def check_numbers(name: str, dtype: Any) -> None:
+    require(dtype.kind in ("fiub" if is_flag(name) else "fiu"), f"{name} must hold real numbers, not {dtype}")
+
+
+def check_stack(name: str, shape: tuple[int, ...]) -> None:
+    """Refuses a header that no scan can have, before anything is sized by it."""
+    require(
+        max(shape, default=0) <= MAX_LENGTH,
+        f"{name} claims the shape {shape}, but a scan has at most {MAX_LENGTH:,} shots, rows or columns; "
+        "the file's header is wrong",
+    )
 
 
 def is_flag(name: str) -> bool:

@@ -1,34 +1,84 @@
-"""Layouts in which others publish scans: Data Exchange, and that of the University of Helsinki's CT laboratory."""
+"""Which layout an HDF5 file has: our named arrays, Data Exchange or NeXus."""
 
-from typing import Any
+import os
+from pathlib import Path
 
-import numpy as np
-
-from ...errors import require
+from ...errors import InputError, require
+from ...measurement.scan import STACKS
+from ..files import opened
 from . import Contents
+from .exchange import exchange_rig, is_exchange, read_exchange
+from .hdf5_file import Hdf5File, hdf5_file
+from .helsinki import HELSINKI, WAY_FORWARD
+from .named_arrays import gathered, noted
+from .nexus import chosen_entry, nexus_rig, read_nexus
+from .recorded import RecordedRig
 
-EXCHANGE = {"frames": "exchange/data", "flat": "exchange/data_white", "dark": "exchange/data_dark"}
-HELSINKI = ("CtDataFull", "CtDataLimited")
-
-
-def exchange_axes(attribute: str | bytes, count: int) -> list[int]:
-    """The stored axes in the order shots, rows, columns, from an attribute such as theta:y:x or y:theta:x."""
-    labels = (attribute.decode("latin-1") if isinstance(attribute, bytes) else str(attribute)).split(":")
-    if len(labels) != count or not {"x", "y"} <= set(labels):
-        return list(range(count))
-    return sorted(range(count), key=lambda axis: {"y": 1, "x": 2}.get(labels[axis], 0))
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+NEXUS_SUFFIXES = (".nx", ".nxs", ".nx5", ".nexus")
 
 
-def helsinki(name: str, record: Any) -> Contents:
-    """A fan-beam sinogram. At the angle t the source lies along (sin t, -cos t), and the columns (cos t, sin t)."""
-    require(isinstance(record, dict) and {"sinogram", "parameters"} <= record.keys(), f"{name} lacks a sinogram")
-    parameters, sinogram = record["parameters"], np.atleast_2d(record["sinogram"])
-    require(sinogram.ndim == 2, f"{name} is a 3-D orbit; only its 2-D sinograms can be used")
-    keys = "angles", "distanceSourceOrigin", "distanceSourceDetector", "pixelSizePost"
-    for key in keys:
-        require(key in parameters, f"{name}.parameters lacks {key}")
-    angles, to_axis, to_panel, pitch = (np.asarray(parameters[key], dtype=float) for key in keys)
-    sin, cos = np.sin(np.radians(angles.ravel())), np.cos(np.radians(angles.ravel()))
-    outwards, across = np.column_stack([sin, -cos]), np.column_stack([cos, sin])
-    vectors = np.hstack([to_axis * outwards, (to_axis - to_panel) * outwards, pitch * across])
-    return {"sinogram": sinogram, "vectors": vectors}
+def split_entry(path: Path) -> tuple[Path, str | None]:
+    """The file and the entry in a name such as scan.nx/entry0001. Any other name has no entry."""
+    for file in path.parents:
+        if file.suffix.lower() in (*HDF5_SUFFIXES, *NEXUS_SUFFIXES) and os.path.isfile(file):
+            return file, path.relative_to(file).as_posix()
+    return path, None
+
+
+def read_hdf5(path: Path, entry: str | None = None) -> Contents:
+    with hdf5_file(path) as file:
+        if entry is not None or not _has_named_arrays(file):
+            if entry is None and is_exchange(file):
+                return read_exchange(file)
+            entry, notes = chosen_entry(file, entry)
+            if entry is not None:
+                return noted(read_nexus(file, entry), *notes)
+            for name in set(HELSINKI) & set(file.members("")):
+                raise InputError(f"{name} is in a MATLAB v7.3 file, where it is not read; {WAY_FORWARD}")
+        return _named_arrays(file)
+
+
+def recorded_rig(path: Path) -> RecordedRig:
+    """What a scan's file says of its rig, beyond vectors and angles. Most say nothing."""
+    path, entry = split_entry(path)
+    if path.suffix.lower() not in (*HDF5_SUFFIXES, *NEXUS_SUFFIXES) or not os.path.isfile(path):
+        return RecordedRig()
+    with opened(path), hdf5_file(path) as file:
+        if entry is None and _has_named_arrays(file):
+            return RecordedRig()
+        if entry is None and is_exchange(file):
+            return exchange_rig(file)
+        entry, _ = chosen_entry(file, entry)
+        return RecordedRig() if entry is None else nexus_rig(file, entry)
+
+
+def counts_for(role: str, contents: Contents) -> Contents:
+    """What a file gives when it is named as the flat, the dark or the reference: its frames.
+
+    A flat or a dark of its own serves instead if it has no frames, or if they are an orbit's projections.
+    """
+    own = role != "reference" and role in contents and ("frames" not in contents or "angles" in contents)
+    return {"frames": contents[role], "notes": (f"its {role}s are taken, and no other frames",)} if own else contents
+
+
+def check_has_shots(contents: Contents) -> None:
+    held = " and ".join(f"{role}s" for role in STACKS if role in contents) or "no usable frames"
+    require(
+        {"frames", "sinogram"} & contents.keys(),
+        f"it holds {held}, but no projections; name it with --flat or --dark, and the projections with --data",
+    )
+
+
+def _has_named_arrays(file: Hdf5File) -> bool:
+    names = set(file.members(""))
+    exact = {"frames", "sinogram", "radiance"}
+    return bool(exact & names or (exact & {name.lower() for name in names} and not is_exchange(file)))
+
+
+def _named_arrays(file: Hdf5File) -> Contents:
+    names = [*{*file.members(""), *({"format_version", "turn", "parallel"} & set(file.root.attrs))}]
+    contents = gathered([name for name in names if not name.startswith("#")], file.whole, file.stack)
+    if "radiance" in contents:
+        return contents
+    return noted(contents, *(flaw for name in names if name.lower() in STACKS for flaw in file.check_frames(name)))

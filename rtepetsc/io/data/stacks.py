@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -118,20 +118,39 @@ def from_bytes(
     return LazyStack(stored, dtype, guarded(path, "an array", read), range(len(stored))[:: -1 if fortran else 1])
 
 
-def guarded(path: Path, kind: str, read: Reader) -> Reader:
-    """The reader, with errors that name the file. It refuses a file that is no longer the one that was opened."""
-
-    def stamp() -> tuple[int, int]:
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
+def guarded(path: Path, kind: str, read: Reader, sources: Iterable[Path] = ()) -> Reader:
+    """The reader, with errors that name the file. It refuses a file, or a source of it, that has changed since."""
 
     def checked(box: Box) -> Array:
         with opened(path), parsed_as(kind):
-            require(stamp() == first, "the file has changed since it was opened")
+            for file, first in stamps.items():
+                require(
+                    _stamp(file) == first, f"{'the file' if file == path else file} has changed since it was opened"
+                )
             return read(box)
 
-    first = stamp()
+    stamps = {file: _stamp(file) for file in (path, *sources)}
     return checked
+
+
+def taken(stack: LazyStack, shots: Array) -> LazyStack:
+    """Some entries of the first axis."""
+    return LazyStack((len(shots), *stack.shape[1:]), stack.dtype, lambda box: stack[(shots[box[0]], *box[1:])])
+
+
+def joined(stacks: list[LazyStack]) -> LazyStack:
+    """One after another along the first axis."""
+    ends = np.cumsum([len(stack) for stack in stacks])
+
+    def read(box: Box) -> Array:
+        parts = []
+        for stack, end in zip(stacks, ends, strict=True):
+            start, stop = np.clip(np.array([box[0].start, box[0].stop]) - (end - len(stack)), 0, len(stack))
+            parts += [stack[(slice(start, stop), *box[1:])]] if start < stop else []
+        return np.concatenate(parts)
+
+    dtype = np.result_type(*{stack.dtype for stack in stacks})
+    return LazyStack((ends[-1], *stacks[0].shape[1:]), dtype, read) if stacks[1:] else stacks[0]
 
 
 def as_lines(stack: Stack) -> LazyStack:
@@ -150,6 +169,14 @@ def blocks(stack: Stack) -> Iterator[tuple[slice, Array]]:
     """The stack in runs along its first axis."""
     for run in _runs(np.arange(stack.shape[0]), BLOCK // math.prod(stack.shape[1:])):
         yield run, np.asarray(stack[run])
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def _runs(indices: Array, longest: int) -> Iterator[slice]:

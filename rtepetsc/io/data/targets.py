@@ -12,12 +12,13 @@ from ...measurement.scan import Scan
 from ..files import about, flush, sync
 from ..results.folders import ADVICE, claim_file
 from . import Contents, array_files, csv_file, tiff_files, tiff_names, version_of
+from .published import HDF5_SUFFIXES, read_hdf5
 from .vectors_file import VECTORS
 
 ARRAYS = {
     ".npz": (array_files.read_npz, array_files.write_npz),
     ".mat": (array_files.read_mat, array_files.write_mat),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), (array_files.read_hdf5, array_files.write_hdf5)),
+    **dict.fromkeys(HDF5_SUFFIXES, (read_hdf5, array_files.write_hdf5)),
 }
 TEXTS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
