@@ -236,7 +236,7 @@ def test_vectors_as_people_save_them(tmp_path):
         (text.replace("u_y", "uy"), "line 1: the header lacks u_y"),
         (text.replace("-0.75,", ""), "line 4 has 11 fields, not 12"),
         ("\n".join(lines[:-1]), "vectors has shape (10, 12)"),
-        (text.replace("version = 2", "version = 3"), "is newer"),
+        (text.replace("version = 2", "version = 5"), "is newer"),
     ):
         path.write_text(content)
         refused(tmp_path / "s", message)

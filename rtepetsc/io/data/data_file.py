@@ -11,7 +11,7 @@ from ...errors import InputError, require
 from ...measurement.data import Data, check_size
 from ...measurement.scan import Scan
 from ..files import about, opened
-from . import Contents, array_files, csv_file, tiff_files, tiff_names
+from . import Contents, array_files, csv_file, published, tiff_files, tiff_names
 from .matching import with_reference
 from .scan_files import assembled
 from .stacks import LazyStack, StoredTable
@@ -52,6 +52,8 @@ def _opened(path: Path, names: dict[str, Name | None], layouts: Layouts, lazily:
     named = {key: _tiffs(other) for key, other in others.items()} if images else {}
     found = tiff_files.read_tiffs(path, named, layouts) if images else _read(path, lazily)
     if not isinstance(found, Data):
+        with about(path):
+            published.check_has_shots(found)
         extras = {key: (other, _counts(other, key, layouts)) for key, other in others.items()}
         return assembled(path, found, extras, images)
     require(others.keys() <= {"reference"}, f"{path} is a boundary table, and only a scan takes a flat or a dark")
@@ -82,7 +84,11 @@ def _is_tiff(path: Path) -> bool:
 
 
 def _read(path: Path, lazily: bool = True) -> Data | Contents:
-    suffix, known = path.suffix.lower(), ", ".join([*ARRAYS, *TEXTS, *tiff_names.SUFFIXES])
+    path, entry = published.split_entry(path)
+    if entry or path.suffix.lower() in published.NEXUS_SUFFIXES:
+        with opened(path):
+            return published.read_hdf5(path, entry)
+    suffix, known = path.suffix.lower(), ", ".join([*ARRAYS, *published.NEXUS_SUFFIXES, *TEXTS, *tiff_names.SUFFIXES])
     require(suffix or os.path.exists(path), f"{path}: No such file or folder")
     require(suffix in ARRAYS | TEXTS, f"{path}: the name of a data file must end in one of {known}")
     with opened(path):
@@ -126,4 +132,4 @@ def _counts(path: Path, key: str, layouts: Layouts) -> Contents:
         with opened(path):
             return array_files.read_npy(path)
     found = _read(path)
-    return {} if isinstance(found, Data) else found
+    return {} if isinstance(found, Data) else published.counts_for(key, found)
