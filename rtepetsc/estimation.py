@@ -24,7 +24,7 @@ from .measurement.sheet import HALO
 from .numerics.dissection import factor_entries
 from .runtime import memory
 from .runtime.parallel import agreed
-from .views.geometries import panel_of, planned_panel, split
+from .views.geometries import planned_panel, split
 from .views.model import Model, Rig
 from .views.scans import line_medium
 from .views.tables import turned
@@ -48,9 +48,9 @@ def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[s
 
 
 def _rigs(case: Case, data: Measured | None) -> list[tuple[Model, Rig]]:
-    sets = [] if data is None else listed(case, data)
+    sets = [] if data is None else listed(case, data, searching=False)
     tables = [(each.turn, each.sources, len(each.points)) for each in sets if isinstance(each, Data)]
-    panels = [panel_of(case, each) for each in sets if not isinstance(each, Data)]
+    panels = [each.panel for each in sets if not isinstance(each, Data)]
     if data is None and (planned := planned_panel(case)):
         panels = [planned]
     elif data is None:

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
 
-import numpy as np
 from mpi4py import MPI
 
-from .errors import require
+from .errors import InputError, require
 from .experiment.case import Case
 from .measurement.data import Data
 from .measurement.scan import Scan
 from .models.direct import DirectModel
 from .parts import MODELS
 from .runtime.parallel import agreed
-from .views.geometries import panel_of, split
+from .views.geometries import split
 from .views.model import Model
+from .views.placing import Placed, placed
 from .views.scans import LineScanView, ScanView
 from .views.tables import TableView
 from .views.view import View
@@ -31,20 +31,26 @@ def model_for(case: Case, table: bool = False) -> Model:
     return DirectModel(case) if case.scattering.absent and model.only_scatters and not table else model
 
 
-def listed(case: Case, data: Measured) -> list[Data | Scan]:
-    """The data sets. Several scans without vectors take one each of the instrument's turns."""
+def listed(case: Case, data: Measured, searching: bool = True) -> list[Data | Placed]:
+    """The data sets, each scan with its rays. Several scans without vectors take one each of the instrument's turns.
+
+    Unless `searching`, an axis that the case leaves open is put at the panel's middle, and no frame is read.
+    """
     sets = list(data) if isinstance(data, Sequence) else [data]
     require(sets and all(isinstance(each, Data | Scan) for each in sets), "data must be Data, a Scan or a list of them")
-    bare = [index for index, each in enumerate(sets) if isinstance(each, Scan) and each.vectors is None]
-    turns = case.instrument.turns
-    if len(bare) > 1:
+    raw = [(index, each) for index, each in enumerate(sets) if isinstance(each, Scan) and not isinstance(each, Placed)]
+    bare, turns, cases = [index for index, scan in raw if scan.vectors is None], case.instrument.turns, {}
+    if len(bare) > 1 and not case.instrument.orbit:
         require(len(bare) == len(turns), f"{len(bare)} scans have no vectors, so instrument.turns needs as many angles")
         for index, turn in zip(bare, turns, strict=True):
-            scan = sets[index]
-            assert isinstance(scan, Scan)
-            vectors = panel_of(replace(case, instrument=replace(case.instrument, turns=(turn,))), scan).vectors
-            sets[index] = replace(scan, vectors=np.reshape(vectors, (len(vectors), -1)))
-    return sets
+            cases[index] = replace(case, instrument=replace(case.instrument, turns=(turn,)))
+    if not any(isinstance(each, Scan) for each in sets):
+        for key in case.instrument.given(("use_shots", "use_rows", "binning")):
+            raise InputError(f"instrument.{key} needs a scan, not a boundary table")
+    return [
+        each if isinstance(each, Data) else placed(cases.get(index, case), each, searching)
+        for index, each in enumerate(sets)
+    ]
 
 
 def views_of(case: Case, data: Measured, comm: MPI.Comm) -> list[View]:
@@ -59,9 +65,9 @@ def views_of(case: Case, data: Measured, comm: MPI.Comm) -> list[View]:
             views.append(TableView(model, each, f"view {len(views) + 1} (turn {each.turn:g})", comm))
             continue
         with agreed(comm):
-            parts = split(model, panel_of(case, each))
+            parts = split(model, each.panel)
         for shots, panel, line in parts:
-            name = f"view {len(views) + 1} (shots {shots.min()} to {shots.max()})"
+            name = f"view {len(views) + 1} (shots {each.numbers[shots].min()} to {each.numbers[shots].max()})"
             view = LineScanView(model, each, panel, line, name, comm) if line else None
             views.append(view or ScanView(model, each, panel, shots, name, comm))
     return views

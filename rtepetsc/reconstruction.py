@@ -39,12 +39,13 @@ from .materials.fit import fit_shapes
 from .materials.settings import Search, search_for
 from .migration import from_format_1
 from .result import Result
-from .runtime.parallel import private
+from .runtime.parallel import agreed, private
 from .runtime.progress import Interrupted, Layers, Progress
 from .runtime.startup import one_thread
 from .runtime.timing import LOGGED
 from .scoring import scored
 from .simulation import simulated
+from .views.placing import Placed
 from .views.view import LineView, View
 
 Folder = str | PathLike[str]
@@ -147,6 +148,8 @@ def _reconstruct(
 
     with progress.clock("set-up"):
         require_room(case, data, comm)
+        with agreed(comm):
+            data = listed(case, data)
         views = _views(case, data, progress)
     if folder is not None:
         checkpoint = Checkpoint(Path(folder), identity(case, [view.fingerprint() for view in views]), comm)
@@ -178,7 +181,15 @@ def _reconstruct(
 
 
 def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
-    views = views_of(case, data, progress.comm)
+    with agreed(progress.comm):
+        sets = listed(case, data)
+    scans = [each for each in sets if isinstance(each, Placed)]
+    for note in (note for scan in scans for note in scan.notes):
+        progress.say(note)
+        progress.record.setdefault("notes", []).append(note)
+    for warning in (warning for scan in scans for warning in scan.warnings):
+        progress.warn(warning)
+    views = views_of(case, sets, progress.comm)
     for view in views:
         report, (white, gain, _) = view.report, view.noise
         progress.say(

@@ -14,8 +14,8 @@ from ..fitting.data_terms import Evaluation
 from ..measurement.data import Data
 from ..measurement.scan import Scan
 from ..parts import MODELS
-from ..views.geometries import panel_of
 from ..views.model import Model
+from ..views.placing import placed
 
 UNITS = 10.0, 0.1
 """Factors between usual units of length."""
@@ -71,11 +71,8 @@ def _of_scans(case: Case, scans: list[Scan]) -> Iterator[Candidate]:
 
 def moved(case: Case, scans: Sets, change: Any) -> Sets:
     """The scans with their vectors (shots, dim + 1, dim) changed."""
-    return [
-        replace(scan, vectors=change(panel_of(case, scan).vectors).reshape(scan.shape[0], -1))
-        for scan in scans
-        if isinstance(scan, Scan)
-    ]
+    own = [placed(case, scan) for scan in scans if isinstance(scan, Scan)]
+    return [replace(scan, panel=replace(scan.panel, vectors=change(scan.panel.vectors))) for scan in own]
 
 
 def shifted(case: Case, scans: Sets, columns: float) -> Candidate:

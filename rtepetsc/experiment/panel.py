@@ -87,6 +87,15 @@ class Panel:
         parts = (points - source) @ np.linalg.inv(np.vstack([self.steps[shot], centre - source]))
         return parts[..., :-1] / np.where(parts[..., -1:] > 0, parts[..., -1:], np.nan) + (self.counts - 1) / 2
 
+    def shadows(self, points: Array) -> Array:
+        """Those of every shot, (shots, points, dim - 1)."""
+        return np.array([self.shadow(shot, points) for shot in range(len(self.vectors))])
+
+    def directions(self, point: Array) -> Array:
+        """(shots, dim): the unit vector along which each shot's light passes a point near the panel's central ray."""
+        rays = (point if self.point_sources else self.centres) - self.sources
+        return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
     def beam(self, grid: Grid) -> Array:
         """The width of a pixel's beam at the grid's centre, in cells, along a row[ and along a column]."""
         cells = np.linalg.norm(self.steps / grid.spacing, axis=2) / np.linalg.norm(self.steps, axis=2)
@@ -121,7 +130,7 @@ class Panel:
         for shot in np.flatnonzero(domain.holds(inner))[:1]:
             raise InputError(f"the panel of shot {shot}, at {self.centres[shot].tolist()}, is in the prism. {advice}")
         if self.point_sources or isinstance(self, Parallel):
-            shadows = np.array([self.shadow(shot, domain.corners) for shot in range(len(depths))])
+            shadows = self.shadows(domain.corners)
             missed = ((shadows < -0.5).all(axis=1) | (shadows > self.counts - 0.5).all(axis=1)).any(axis=1)
             missed |= np.isnan(shadows).all(axis=(1, 2))
             require(not missed.all(), f"the prism's shadow misses the panel in every shot. {advice}")

@@ -17,6 +17,7 @@ from .noise_law import fixed_pattern
 from .rays import Rays
 from .robust import median
 from .scan import Scan, Stack
+from .selection import clipping_level
 from .sheet import Sheet, path_lengths, with_halo
 
 QUIETEST = 1e-4
@@ -39,9 +40,9 @@ def panel_slabs(panel: Panel, comm: MPI.Comm) -> Slabs:
 
 
 def scan_rays(
-    case: Case, scan: Scan, shots: Array, panel: Panel, empty: EmptyMedium, comm: MPI.Comm
+    case: Case, scan: Scan, shots: Array, names: Array, panel: Panel, empty: EmptyMedium, comm: MPI.Comm
 ) -> tuple[Rays, dict[str, Any]]:
-    """The rays of one view, and a report. `shots` are its numbers in the scan, in their order along the line."""
+    """The rays of one view, and a report that calls its shots by `names`. `shots` are their numbers in the scan."""
     slabs, given, shots = panel_slabs(panel, comm), case.solver, np.asarray(shots)
     with agreed(comm):
         sheet, background = _read(case, scan, shots, panel, empty, slabs)
@@ -76,7 +77,7 @@ def scan_rays(
         "used_readings": int(sheet.whole(live.sum(axis=(1, 2))).sum()),
         "reference": rays.relative,
         "noise_law": None if found.law is None else asdict(found.law),
-        "flaws": found.findings.listed(_Pixels(shots, panel.dim == 3)),
+        "flaws": found.findings.listed(_Pixels(names, panel.dim == 3)),
     }
 
 
@@ -145,10 +146,12 @@ def _read(
         light = np.exp(-np.where(p < -30, np.nan, np.where(p > 30, np.inf, p)))
         one = np.ones((1, 1, 1), dtype=np.float32)
         return Sheet(counts=light, blank=one, measured=False, saturation=np.nan, **layout), None
-    limit = _limit(case, scan.frames)
+    saturation = case.instrument.saturation
     dark = 0.0 if scan.dark is None else read(scan.dark, each=False)
     blanks = [
-        read(stack, limit=_limit(case, stack)) - dark for stack in (scan.reference, scan.flat) if stack is not None
+        read(stack, limit=clipping_level(stack, saturation)) - dark
+        for stack in (scan.reference, scan.flat)
+        if stack is not None
     ]
     counts = read(scan.frames)
     counts[np.isinf(counts)] = np.nan
@@ -156,12 +159,8 @@ def _read(
         background = np.log(blanks[0] / blanks[1]) if len(blanks) == 2 else None
     if background is not None:
         blanks[0] = np.where(np.isfinite(background), blanks[0], np.float32(0))
+    limit = clipping_level(scan.frames, saturation)
     return Sheet(counts=counts, dark=dark, blank=blanks[0], saturation=limit, **layout), background
-
-
-def _limit(case: Case, stack: Stack) -> float:
-    largest = float(np.iinfo(stack.dtype).max) if np.dtype(stack.dtype).kind in "iu" else np.inf
-    return min(case.instrument.saturation or np.inf, largest)
 
 
 def _responded(

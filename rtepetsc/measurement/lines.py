@@ -14,6 +14,10 @@ STRAIGHT = 2e-3
 """Sources lie on a line if they stray from it by less than this part of their distance from the prism's centre."""
 BENT = 0.25
 """A run of sources is a piece of an orbit, however short, if it meets the next at less than so many radians."""
+CORNER = 5.0
+"""It is also one unless the path bends at their joint by so many times what it does within them."""
+DETOUR = 1.5
+"""Shots are reordered if their own path is so many times as long as one from each to its nearest."""
 WIDEST = np.radians(95)
 """The longest arc whose chord stands in for it."""
 GAP = 6.0
@@ -45,6 +49,16 @@ def lines_of(panel: Panel, domain: Domain) -> list[Line]:
     return lines if sum(len(line.shots) for line in lines) == len(sources) else []
 
 
+def path_through(sources: Array) -> Array:
+    """The shots in an order in which neighbours are near, as the estimates of noise need: their own, if it will do."""
+    left, path = np.ones(len(sources), dtype=bool), [int(np.linalg.norm(sources - sources[0], axis=1).argmax())]
+    for _ in sources[1:]:
+        left[path[-1]] = False
+        path.append(int(np.where(left, ((sources - sources[path[-1]]) ** 2).sum(axis=1), np.inf).argmin()))
+    own, chained = (np.linalg.norm(np.diff(each, axis=0), axis=1).sum() for each in (sources, sources[path]))
+    return np.array(path) if own > DETOUR * chained else np.arange(len(sources))
+
+
 def _direction(points: Array) -> Array:
     return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
 
@@ -67,9 +81,19 @@ def _runs(sources: Array, tolerance: float) -> list[Array] | None:
         return None
     for one, other in pairwise(sources[run] for run in runs):
         adjoining = np.linalg.norm(other[0] - one[-1]) < 1.5 * np.linalg.norm(one[-1] - one[-2])
-        if adjoining and abs(_direction(one) @ _direction(other)) > np.cos(BENT):
+        bends = _bends(np.vstack([one, other]))
+        joint = np.isin(np.arange(len(bends)), [len(one) - 2, len(one) - 1])
+        smooth = bends[joint].max() < CORNER * np.median(bends[~joint])
+        if adjoining and (smooth or abs(_direction(one) @ _direction(other)) > np.cos(BENT)):
             return None
     return runs
+
+
+def _bends(points: Array) -> Array:
+    """About the angle by which a path turns at each inner point."""
+    steps = np.diff(points, axis=0)
+    steps /= np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
+    return np.linalg.norm(np.diff(steps, axis=0), axis=1)
 
 
 def _arcs(sources: Array) -> list[Array]:

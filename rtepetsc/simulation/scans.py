@@ -39,9 +39,11 @@ class _Rows:
 def simulate_scan(case: Case, panel: Panel, comm: MPI.Comm, whole: bool) -> Scan:
     """The frames of all turns, and as the flat the mean counts of each shot with nothing in the beam.
 
-    In 3-D, a rank that does not want them `whole` keeps its own rows and the few around them.
+    In 3-D, a rank that does not want them `whole` keeps its own rows and the few around them, unless the case may
+    choose, merge or transpose the rows.
     """
-    instrument, noise, whole = case.instrument, case.noise, whole or panel.dim == 2
+    instrument, noise = case.instrument, case.noise
+    whole = whole or panel.dim == 2 or bool(instrument.given(("use_rows", "binning", "roll")))
     with agreed(comm):
         check_size("the scan", int(np.prod(panel.shape)) // (1 if whole else comm.size))
     slabs, random = Slabs(panel.shape, comm if panel.dim == 3 else MPI.COMM_SELF), np.random.default_rng(noise.seed)

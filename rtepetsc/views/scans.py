@@ -1,5 +1,7 @@
 """Some shots of a scan as a view."""
 
+from copy import copy
+
 import numpy as np
 from mpi4py import MPI
 
@@ -15,10 +17,11 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.lines import Line
 from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, bins, from_chord
-from ..measurement.scan import Scan
 from ..runtime.parallel import agreed, share
 from ..transport.direct.dealing import fit_slabs
 from .model import Model
+from .placing import Placed
+from .triangulation import moved
 from .view import LineView, Noisiness, View, as_rays, like_grid
 
 CHORD = 61
@@ -35,12 +38,19 @@ def line_medium(model: Model, panel: Panel, line: Line) -> Medium:
 class ScanView(View):
     """`shots` are numbers in the scan, and `panel` has their rays."""
 
-    def __init__(self, model: Model, scan: Scan, panel: Panel, shots: Array, name: str, comm: MPI.Comm) -> None:
+    def __init__(self, model: Model, scan: Placed, panel: Panel, shots: Array, name: str, comm: MPI.Comm) -> None:
         self.case: Case = model.case
         self.model, self.panel, self.name, self.comm = model, panel, name, comm
-        self.rays, self.report = scan_rays(self.case, scan, shots, panel, model, comm)
-        self.places, self.sources = panel.sources, shots.astype(float)
+        self.rays, self.report = scan_rays(self.case, scan, shots, scan.numbers[shots], panel, model, comm)
+        self.places, self.sources = panel.sources, scan.numbers[shots].astype(float)
+        self.axis = scan.axis
         self.noise = Noisiness(self.rays.noise, self.rays.gain, self.rays.power)
+
+    def moved(self, moves: dict[str, float]) -> "ScanView":
+        """The same readings, on a panel that is shifted and rolled."""
+        view = copy(self)
+        view.panel = moved(self.panel, moves)
+        return view
 
     def binned(self, grid: Grid) -> tuple[Rays, Panel]:
         """In pixels whose beams are at most a cell wide."""
@@ -58,7 +68,7 @@ class ScanView(View):
 class LineScanView(ScanView, LineView):
     """The shots of a line or an arc. For its boundary values, the pixels are traced back to the prism."""
 
-    def __init__(self, model: Model, scan: Scan, panel: Panel, line: Line, name: str, comm: MPI.Comm) -> None:
+    def __init__(self, model: Model, scan: Placed, panel: Panel, line: Line, name: str, comm: MPI.Comm) -> None:
         with agreed(comm):
             self.medium = medium = line_medium(model, panel, line)
         super().__init__(model, scan, panel, line.shots, name, comm)
