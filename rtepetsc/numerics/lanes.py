@@ -19,6 +19,8 @@ from .compiled import inline
 
 LANES = 16
 """The most lanes: one cache line."""
+TILE = 8
+"""The side of the squares that `transpose` takes."""
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which the type of this decorator does not say
 _RECORDS = {width: np.dtype([("lanes", np.float32, (width,))]) for width in (4, 8, LANES)}
 
@@ -131,6 +133,29 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 def zero(_: Any, array: Any) -> Any:
     """A zero of the type of the array's entries."""
     return _kind(array)(array), lambda context, *_: ir.Constant(context.get_value_type(_kind(array)), None)
+
+
+@_intrinsic
+def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, first: Any, step: Any) -> Any:
+    """Copies a square of TILE lines between C-ordered arrays of float32, from flat indices on, and transposes it."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def lines(at: int) -> list[Any]:
+            data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
+            origin, gap = (context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (at + 1, at + 2))
+            places = (builder.add(origin, builder.mul(gap, gap.type(line))) for line in range(TILE))
+            kind = ir.VectorType(ir.FloatType(), TILE).as_pointer()
+            return [builder.bitcast(builder.gep(data, [place], inbounds=True), kind) for place in places]
+
+        values = [builder.load(line, align=4) for line in lines(0)]
+        for bit in 1, 2, 4:  # each pass swaps one bit of the line's number with that of the lane's
+            masks = [[lane & ~bit | side | TILE * bool(lane & bit) for lane in range(TILE)] for side in (0, bit)]
+            masks = [ir.Constant(ir.VectorType(ir.IntType(32), TILE), mask) for mask in masks]
+            values = [builder.shuffle_vector(values[i & ~bit], values[i | bit], masks[bool(i & bit)]) for i in range(TILE)]
+        for value, line in zip(values, lines(3), strict=True):
+            builder.store(value, line, align=4)
+
+    return types.void(source, start, stride, target, first, step), code
 
 
 @inline

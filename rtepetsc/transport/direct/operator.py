@@ -10,14 +10,19 @@ from ...experiment.panel import Panel
 from ...numerics.lanes import LANES, width_for
 from ..operator import Operator
 from .in_planes import CACHE, InPlanes, fan_quarters
+from .in_sheets import InSheets, is_upright
 from .in_volume import InVolume
+from .rectified import Rectified, sheet_axis
 from .tracing import RUN, beam_offsets
 
 
 def projector(grid: Grid, panel: Panel, slabs: Slabs) -> Operator:
-    """For any panel. It is several times faster where each of the panel's rows sees one plane."""
-    quarters = fan_quarters(grid, panel)
-    return InVolume(grid, panel, slabs) if quarters is None else InPlanes(grid, panel, slabs, quarters)
+    """For any panel. It is many times faster where some axis of the prism lies across the light of every shot."""
+    if (quarters := fan_quarters(grid, panel)) is not None:
+        return InPlanes(grid, panel, slabs, quarters)
+    if (axis := sheet_axis(grid, panel)) is None:
+        return InVolume(grid, panel, slabs)
+    return (InSheets if is_upright(grid, panel, axis) else Rectified)(grid, panel, slabs, axis)
 
 
 def peak_bytes(grid: Grid, panel: Panel, ranks: int) -> tuple[float, float]:

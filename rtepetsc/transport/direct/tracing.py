@@ -28,7 +28,7 @@ def beam_offsets(panel: Panel, grid: Grid) -> list[Array]:
 
 
 @inline
-def _box(centre: float, slope: float, width: float) -> tuple[Any, Any]:
+def box(centre: float, slope: float, width: float) -> tuple[Any, Any]:
     """The first of the two cells that the box may touch, and the share of the second."""
     size = min(np.sqrt(slope * slope + width * width + _THIN), _ONE)
     cell = np.int32(centre - _HALF)
@@ -48,7 +48,7 @@ def through_planes(image: Array, paths: Array, places: Array, sums: Array, back:
         centre, slope, width, widening, length = paths[beam]
         entry, offset, layers, along, across = places[beam]
         for k in range(layers):
-            cell, shares[k] = _box(centre + slope * np.float32(k), slope, width + widening * np.float32(k))
+            cell, shares[k] = box(centre + slope * np.float32(k), slope, width + widening * np.float32(k))
             cells[k] = offset + k * along + cell * across
         if back:
             value = length * get(sums, entry)
@@ -103,7 +103,7 @@ def through_volume(
             step, widening = np.float32(slope), np.float32(spread)
             for k in range(layers):
                 along = np.float32(k)
-                cells[side, k], shares[side, k] = _box(centre + step * along, step, size + widening * along)
+                cells[side, k], shares[side, k] = box(centre + step * along, step, size + widening * along)
         p, q = strides[(m + 1) % 3], strides[(m + 2) % 3]
         length = np.sqrt(length) / abs(d[m]) / beams
         value, total = np.float32(length * sums[row, shot, column]), np.float32(0)
