@@ -280,3 +280,17 @@ def test_a_scan_that_was_cut_short_is_noted(tmp_path):
 def test_a_helsinki_orbit_in_3d_gets_the_way_forward(tmp_path):
     savemat(tmp_path / "s.mat", {"CtDataFull": {"sinogram": FRAMES, "parameters": {"angles": DEGREES}}})
     refused(tmp_path / "s.mat", "save its sinogram, as shots x [rows x] columns")
+
+
+def test_a_gap_in_numbered_sources(tmp_path):
+    for number in range(3):
+        write_arrays(tmp_path / f"part{number}.h5", data=FRAMES[2 * number : 2 * number + 2])
+    space = h5py.h5s.create_simple((0, 4, 5), (h5py.h5s.UNLIMITED, 4, 5))
+    space.select_hyperslab((0, 0, 0), (h5py.h5s.UNLIMITED, 1, 1), (2, 1, 1), (2, 4, 5))
+    plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plist.set_virtual(space, b"part%b.h5", b"data", h5py.h5s.create_simple((2, 4, 5)))
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        h5py.h5d.create(file.id, b"sinogram", h5py.h5t.NATIVE_UINT16, space, dcpl=plist)
+    assert (load_data(tmp_path / "s.h5").sinogram[:] == FRAMES).all()
+    (tmp_path / "part1.h5").unlink()
+    refused(tmp_path / "s.h5", "needs the file part1.h5, which is missing")

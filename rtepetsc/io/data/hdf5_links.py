@@ -132,24 +132,32 @@ def _located(name: str, home: Path, variable: str) -> Path | None:
     )
 
 
-def _mappings(dataset: Any) -> dict[tuple[str, str], Any]:
-    """For each source file and array of a virtual dataset, the shape that it must reach, or its number of entries."""
+def _mappings(dataset: Any) -> dict[tuple[str, str], list[tuple[int, ...] | int]]:
+    """For each source file and array of a virtual dataset, what `_extent` asks of it."""
     plist = dataset.id.get_create_plist()
-    needs: dict[tuple[str, str], Any] = {}
+    needs: dict[tuple[str, str], list[tuple[int, ...] | int]] = {}
     for number in range(plist.get_virtual_count() if dataset.is_virtual else 0):
-        names = plist.get_virtual_filename(number), plist.get_virtual_dsetname(number)
+        file_name, name = plist.get_virtual_filename(number), plist.get_virtual_dsetname(number)
         space = plist.get_virtual_vspace(number)
-        for block in range(_numbered_blocks(space, dataset.shape)) if "%b" in "".join(names).replace("%%", "") else [0]:
-            file_name, name = ("%".join(p.replace("%b", str(block)) for p in text.split("%%")) for text in names)
-            needs.setdefault((file_name, name), []).append(_extent(plist.get_virtual_srcspace(number), space))
+        numbered = any(_numbered(text, 0) != _numbered(text, 1) for text in (file_name, name))
+        for block in range(_numbered_blocks(dataset, space, file_name) if numbered else 1):
+            source = _numbered(file_name, block), _numbered(name, block)
+            needs.setdefault(source, []).append(_extent(plist.get_virtual_srcspace(number), space))
     return needs
 
 
-def _numbered_blocks(space: Any, shape: tuple[int, ...]) -> int:
-    """How many sources a name with %b stands for. HDF5 sizes the dataset by those that it finds, which may be none."""
+def _numbered(name: str, block: int) -> str:
+    return "%".join(part.replace("%b", str(block)) for part in name.split("%%"))
+
+
+def _numbered_blocks(dataset: Any, space: Any, file_name: str) -> int:
+    """How many sources a name with %b stands for. HDF5 ends at the first that is missing, even if others follow."""
     start, stride, count, _ = space.get_regular_hyperslab()
-    axis = int(np.argmax(count))
-    return max(-(-(shape[axis] - start[axis]) // stride[axis]), 1)
+    axis = count.index(max(count))
+    found = max(-(-(dataset.shape[axis] - start[axis]) // stride[axis]), 0)
+    later, home = _numbered(file_name, found + 1), Path(dataset.file.filename)
+    gap = later != _numbered(file_name, found) and _located(later, home, "HDF5_VDS_PREFIX")
+    return found + 1 if gap or not found else found
 
 
 def _extent(source: Any, virtual: Any) -> tuple[int, ...] | int:
