@@ -13,6 +13,7 @@ import rtepetsc as rt
 from rtepetsc.studies.common import distance, truth
 
 ONE = Path(__file__).parent / "formats" / "1"
+FOUR = ONE.parent / "4"
 
 
 @pytest.mark.parametrize("stage", ["convexification", "second-stage"])
@@ -90,3 +91,25 @@ def test_a_checkpoint_resumes(tmp_path, stage):
     fresh = rt.reconstruct(rt.load_case(ONE / "case.toml"), rt.load_data(ONE / "data.npz"))
     assert distance(result.fields["mu_a_convexification"], written.fields["mu_a_convexification"]) < 0.02
     assert distance(result.fields["mu_a"], fresh.fields["mu_a"]) < 0.02
+
+
+def test_a_case_of_format_4_opens():
+    orbit = {"orbit": "parallel", "pitch": 1.0, "pixels": (24,), "axis": 12.25, "shots": 12}
+    choices = {"first_angle": 5.0, "angle_step": 15.0, "use_shots": "0:8, 8:12:2", "binning": 2}
+    assert rt.load_case(FOUR / "case.toml").instrument == rt.Instrument(**orbit, **choices)
+
+
+@pytest.mark.parametrize("name", ["orbit.npz", "orbit.h5", "orbit.mat", "angles.h5"])
+def test_an_orbit_of_format_4_opens(name):
+    """The shadow of the case's disc lies where the file's own geometry puts it."""
+    scan = rt.load_data(FOUR / name)
+    assert (scan.parallel, scan.angles is None) == (name.startswith("orbit"),) * 2
+    if scan.parallel:
+        _, centre, u = scan.vectors.reshape(-1, 3, 2).swapaxes(0, 1)
+        columns = 11.5 + (([2, -1] - centre) * u).sum(axis=1)
+    else:
+        columns = 12.25 + 2 * np.cos(np.radians(scan.angles)) - np.sin(np.radians(scan.angles))
+    with np.load(FOUR / "orbit.npz") as written:
+        assert (scan.frames[:] == written["frames"]).all()
+    shadows = np.log(np.asarray(scan.flat) / scan.frames[:])
+    assert shadows @ np.arange(24) / shadows.sum(axis=1) == pytest.approx(columns, abs=0.2)

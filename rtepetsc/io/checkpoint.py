@@ -26,8 +26,8 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
 from .results.folders import sync, write_text
 
-FORMAT_VERSION = 3
-"""Version 3 adds the search for shapes to version 2."""
+FORMAT_VERSION = 4
+"""Version 3 adds the search for shapes to version 2, and version 4 orbits and their calibration."""
 INDEX = "checkpoint.json"
 
 

@@ -16,6 +16,8 @@ from .tables import Parser, Table, as_table, keys_of
 
 __all__ = ["load_case", "starter_case"]
 
+FORMAT_VERSION = 4
+"""Version 4 adds orbits, and the choice of shots, rows and a binning. No case file has version 2 or 3."""
 MAX_BYTES = 10_000_000
 
 
@@ -54,9 +56,11 @@ def _advice(line: str) -> str:
     causes = {
         r"[\u2018\u2019\u201c\u201d]": "use straight quotes",
         r'".*\\': "write paths with / or in single quotes",
+        r"=\s*\[?\d*:": 'a range goes in quotes, as in "0:90:2"',
         r"=\s*-?\d+,\d": "use a decimal point",
         r"=\s*(True|TRUE|False|FALSE)": "write true and false in lower case",
         r"[=,\[\s-]\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side",
+        r"=\s*[A-Za-z]+\s*(#|$)": "a word goes in quotes",
     }
     return next((f" ({advice})" for pattern, advice in causes.items() if re.search(pattern, line)), "")
 
@@ -64,7 +68,7 @@ def _advice(line: str) -> str:
 def _tables(document: Table, hints: Table) -> Table:
     """The top-level tables, once the version is known to be ours and no key has strayed from its table."""
     tables = as_table(document, "the file")
-    check_version(tables.pop("format_version", 1))
+    check_version(tables.pop("format_version", 1), FORMAT_VERSION)
     homes = {key: name for name, hint in hints.items() if isinstance(hint, type) for key in keys_of(hint)}
     for key in tables:
         require(key in hints or key not in homes, f"{key!r} belongs under [{homes.get(key)}]")

@@ -24,8 +24,11 @@ from .sections import sections
 from .spread import Spread
 from .surfaces import level_sets, write_surfaces
 
-FORMAT_VERSION = 3
-"""Version 2 adds oblong bases and y <= 0, and version 3 shapes. A result is written in the first that holds it."""
+FORMAT_VERSION = 4
+"""Version 2 adds oblong bases and y <= 0, 3 shapes, and 4 the summary's `geometry`.
+
+A result is written in the first that holds it.
+"""
 
 
 def export_kinds(names: Iterable[str]) -> list[str]:
@@ -129,8 +132,9 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
     grid, names = result.grid, list(result.fields)
     halves = grid.domain.half_widths
     oblong = len(set(halves)) > 1
+    needs = {1: True, 2: oblong or grid.domain.y[0] <= 0, 3: "surfaces" in exports, 4: "geometry" in result.summary}
     own = {
-        "format_version": 3 if "surfaces" in exports else 2 if oblong or grid.domain.y[0] <= 0 else 1,
+        "format_version": max(version for version, needed in needs.items() if needed),
         "vtk": VTK,
         "fields": names,
         "grid": {"cells": grid.cells, "half_width": halves if oblong else halves[0], "y": grid.domain.y},
