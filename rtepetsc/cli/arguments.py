@@ -70,23 +70,26 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("result", type=Path, help="the folder of a result")
     sub.add_argument("mesh", type=Path, help="a mesh or surface: .msh, .stl, .vtu and others")
     sub.add_argument("--out", type=Path, required=True, help="a .vtu or .vtk file")
-    sub = command("init", "write a commented case file to start from")
+    sub = command("init", "write a commented case file to start from; with --data, one that suits them")
     sub.add_argument("case", type=Path, nargs="?", default=Path("case.toml"), help="default: case.toml")
-    sub.add_argument("--dim", type=int, choices=(2, 3), default=2)
-    sub.add_argument("--scan", action="store_true", help="for a line of sources and a flat panel")
+    sub.add_argument("--dim", type=int, choices=(2, 3), help="default: what suits the data, or else 2")
+    sub.add_argument("--scan", action="store_true", help="without --data: for a line of sources and a flat panel")
+    _data_flags(sub, views=False)
     command("doctor", "report the PETSc, MPI and BLAS in use, and whether they fit together", writes=False)
     return top
 
 
-def _data_flags(sub: argparse.ArgumentParser) -> None:
+def _data_flags(sub: argparse.ArgumentParser, views: bool = True) -> None:
     purposes = {
-        "--data": "a .npz, .mat, .h5, .csv or .tif file, or a folder of TIFFs; once for each view",
-        "--reference": "the same measurement of the medium without absorber; once, or once for each view",
-        "--flat": "a scan's counts with nothing in the beam: a file, a folder of TIFFs or a pattern in quotes",
-        "--dark": "a scan's counts with the source off, likewise",
+        "--data": "a .npz, .mat, .h5, .nx, .csv or .tif file, a folder of TIFFs, or a pattern in quotes"
+        + "; once for each view" * views,
+        "--reference": "the same measurement of the medium without absorber" + "; once, or once for each view" * views,
+        "--flat": "a scan's counts with nothing in the beam: a file, a folder of TIFFs, a pattern in quotes, "
+        "a number, or the word edges for the air at each frame's edges",
+        "--dark": "a scan's counts with the source off: a file, a folder of TIFFs or a pattern in quotes",
     }
     for flag, purpose in purposes.items():
-        sub.add_argument(flag, type=Path, action="append", required=flag == "--data", help=purpose)
+        sub.add_argument(flag, type=Path, action="append", required=views and flag == "--data", help=purpose)
 
 
 def _solve_flags(sub: argparse.ArgumentParser) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,11 +14,14 @@ from mpi4py import MPI
 import rtepetsc as api
 
 from ..errors import require
+from ..io.files import about
 from ..io.results import folders
 from ..io.results.locks import locked
 from ..runtime.parallel import agreed, on_root, private, say
+from .shell import command_line
 
 DONE, NOT_CONVERGED, INTERRUPTED, UNFIT = 0, 1, 3, 4
+_COMPANIONS = "reference", "flat", "dark"
 
 
 class WriteError(Exception):
@@ -116,10 +118,20 @@ def sample(args: Namespace, comm: MPI.Comm) -> int:
 def init(args: Namespace, comm: MPI.Comm) -> int:
     from ..io.cases.starter import starter_case
 
+    for name in _COMPANIONS:
+        require(args.data or not getattr(args, name), f"--{name} goes with --data")
+    require(not (args.data and args.scan), "--scan writes a case to simulate, and --data one for your data; keep one")
+    require(len(args.data or ()) < 2, "init takes --data once; for several views, give the first")
     on_root(comm, partial(folders.claim_file, args.case, args.overwrite))
+    if args.data:
+        text, report = on_root(comm, partial(_case_for_data, args))
+    else:
+        text = starter_case(args.dim or 2, args.scan)
+        report = [f"wrote {_shown(args.case)}; try: {command_line('run', args.case)}"]
     with _writing(args.case):
-        on_root(comm, partial(folders.write_text, args.case, starter_case(args.dim, args.scan)))
-    say(comm, f"wrote {_shown(args.case)}; try: rtepetsc run {shlex.quote(_shown(args.case))}")
+        on_root(comm, partial(folders.write_text, args.case, text))
+    for line in report:
+        say(comm, line)
     return DONE
 
 
@@ -136,10 +148,34 @@ def doctor(args: Namespace, comm: MPI.Comm) -> int:
     return UNFIT if problems else DONE
 
 
+def _case_for_data(args: Namespace) -> tuple[str, list[str]]:
+    """The text of the case, and what to tell its user."""
+    from ..io.cases.data_starter import case_for
+    from ..io.data.data_file import open_data
+    from ..io.data.published import recorded_rig
+
+    path, companions = args.data[0], _companions(args, 0)
+    for given in path, *companions.values():
+        require(os.path.realpath(given) != os.path.realpath(args.case), f"{given} cannot be both the case and its data")
+    data, rig = open_data(path, None, **companions), recorded_rig(path)
+    flags = [word for name, other in companions.items() for word in (f"--{name}", other)]
+    command = command_line("reconstruct", args.case, "--data", path, *flags)
+    with about(path):
+        draft = case_for(data, rig, args.dim, command)
+    return draft.text, [
+        f"read {_shown(path)}: {_size(data)}",
+        *(f"  {_shown(note)}" for note in getattr(data, "notes", ())),
+        f"wrote {_shown(args.case)}",
+        *(f"  assumed {fact}" for fact in draft.assumed),
+        *(f"  missing {fact}" for fact in draft.missing),
+        f"{'fill in what is missing, then' if draft.missing else 'next'}: {command}",
+    ]
+
+
 def _companions(args: Namespace, view: int) -> dict[str, Path]:
     """A view's reference, flat and dark. Each flag serves all views, or is given once for each."""
     found, views = {}, len(args.data)
-    for name in "reference", "flat", "dark":
+    for name in _COMPANIONS:
         if paths := getattr(args, name):
             counts = f"--{name} is given {len(paths)} times, and --data {views}"
             require(len(paths) in (1, views), f"{counts}; give it once, or once for each --data in the same order")
@@ -221,6 +257,6 @@ def _writing(path: Path) -> Iterator[None]:
         raise WriteError(f"{path} cannot be written ({error.strerror or error}); earlier output is kept") from error
 
 
-def _shown(path: Path) -> str:
+def _shown(path: Path | str) -> str:
     """A name that any terminal can print, though its bytes be Latin-1."""
     return os.fsencode(path).decode(errors="backslashreplace")
