@@ -103,7 +103,9 @@ def _on_top_and_sides(domain: Domain, points: Array) -> tuple[Array, Indices]:
             f"{least.max():.3g}. The domain spans {place(lower)} to {place(upper)}, and the points "
             f"{place(points.min(axis=0))} to {place(points.max(axis=0))}; check units and column order"
         )
-    on = (distances <= least + SAME * size)[:, :-1]
+    # Noise in the positions shows in how far they lie off their faces. It must not decide between those of an edge.
+    slack = max(SAME * size, min(3 * least.max(), SNAP * size))
+    on = (distances <= least + slack)[:, :-1]
     points = np.clip(points, lower, upper)
     for index, end in enumerate([*np.ravel(domain.spans[:-1]), upper[-1]]):
         points[on[:, index], index // 2] = end
