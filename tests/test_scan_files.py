@@ -8,12 +8,15 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from mpi4py import MPI
 from PIL import Image
 from scipy.io import savemat
 
-from rtepetsc import InputError, Scan, load_data, save_data
+from rtepetsc import Case, Data, Domain, InputError, Scan, load_data, save_data
+from rtepetsc.experiment.geometry import Grid
 from rtepetsc.io.data import stacks
 from rtepetsc.io.data.data_file import open_data, tiff_layouts
+from rtepetsc.measurement.survey import Survey
 
 TWO = Path(__file__).parent / "formats" / "2"
 
@@ -36,7 +39,8 @@ COUNTS = {"frames": FRAMES, "flat": FLAT, "dark": DARK}
 
 
 def assert_holds(scan, expected):
-    found = {name: np.asarray(values) for name, values in vars(scan).items() if values is not None}
+    given = {name: values for name, values in vars(scan).items() if values is not None and values is not False}
+    found = {name: np.asarray(values) for name, values in given.items() if name != "notes"}
     np.testing.assert_equal(found, expected)
 
 
@@ -179,13 +183,13 @@ def test_a_folder_by_the_usual_names_in_natural_order(tmp_path, patterns):
 def test_flats_and_darks_by_name(tmp_path):
     tiffs(tmp_path / "s", "p{}.tif", FRAMES)
     refused(tmp_path / "s", "name one with --flat")
-    tiffs(tmp_path / "s", "air{}.tif", FLAT)
-    refused(tmp_path / "s", "s/air1.tif and s/p1.tif are not of one series")
+    tiffs(tmp_path / "s", "lamp{}.tif", FLAT)
+    refused(tmp_path / "s", "s/lamp1.tif and s/p1.tif are not of one series")
     np.save(tmp_path / "off.npy", DARK)
     tiffs(tmp_path / "off", "{}.tif", DARK)
     for dark in "off.npy", "off":
-        assert_holds(load_data(tmp_path / "s", flat=tmp_path / "s/air*.tif", dark=tmp_path / dark), COUNTS)
-    refused(tmp_path / "s", "no TIFF file matches", flat=tmp_path / "s/sky*")
+        assert_holds(load_data(tmp_path / "s", flat=tmp_path / "s/lamp*.tif", dark=tmp_path / dark), COUNTS)
+    refused(tmp_path / "s", "no file matches", flat=tmp_path / "s/sky*")
     np.savez(tmp_path / "s.npz", **ARRAYS)
     refused(tmp_path / "s.npz", "holds a dark already", dark=tmp_path / "off")
 
@@ -210,7 +214,8 @@ def test_bad_folders(tmp_path):
     tiffs(tmp_path, "flat{}.tif", FLAT)
     (tmp_path / "p5.tif").unlink()
     refused(tmp_path, "a frame is missing between p4.tif and p6.tif")
-    for image, message in (FRAMES[0].T, "6 x 7 pixels, but p1.tif has 7 x 6"), (np.ones((6, 7, 3), "u1"), "3 channels"):
+    colour = np.stack(FRAMES[:3], axis=-1)
+    for image, message in (FRAMES[0].T, "6 x 7 pixels, but p1.tif has 7 x 6"), (colour, "3 channels that differ"):
         tifffile.imwrite(tmp_path / "p5.tif", image)
         refused(tmp_path, f"p5.tif: {'its pixels have' if image.ndim == 3 else 'it has'} {message}")
     with pytest.raises(InputError, match="cannot be replaced by a scan"):
@@ -323,3 +328,13 @@ def test_known_layouts_spare_a_rank_the_first_opening_of_each_tiff(tmp_path, mon
     scan = open_data(tmp_path / "scan", layouts)
     assert not opened
     assert (scan.frames[:, 1:3] == frames[:, 1:3]).all() and len(opened) == 3
+
+
+@pytest.mark.parametrize("cells", [(18, 18), (6, 6, 6)])
+def test_noise_in_a_tables_positions_loses_no_detector_on_an_edge(cells):
+    case = Case(cells=cells, domain=Domain(len(cells)))
+    exact, sources = Grid(case.domain, cells).detectors(), [-0.5, 0, 0.5]
+    for seed in range(5):
+        points = np.random.default_rng(seed).normal(exact, 1e-5)
+        survey = Survey(case, Data(points, sources, np.ones((len(points), 3))), MPI.COMM_SELF)
+        assert len(survey.points) == len(exact)

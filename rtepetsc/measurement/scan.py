@@ -60,7 +60,8 @@ class Scan:
             require(
                 {"flat", "reference"} & set(given),
                 "the frames need a flat, the counts with nothing in the beam, or a reference; "
-                "name one with --flat or --reference",
+                "name one with --flat or --reference, or give --flat 1 if they are normalised already, "
+                "or --flat edges if there is air at both ends of their rows",
             )
         main, frame = given[0], self.shape[1:]
         require(

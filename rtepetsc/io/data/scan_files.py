@@ -5,19 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import require
+from ...errors import InputError, require
 from ...experiment.geometry import Array, Box
 from ...measurement.scan import STACKS, Scan, Stack
 from ..files import about
 from . import Contents
-from .stacks import LazyStack, as_lines, blocks
+from .made_flats import EDGES, MeanFrame, check_above_dark, edge_notes, flat_from_edges
+from .stacks import LazyStack, as_lines
 
 SAME_RIG = 0.25
 """A reference's sources and pixels may lie this many pixels from the data's: more than logged positions jitter."""
 
 
-def assembled(path: Path, contents: Contents, extras: dict[str, tuple[Path, Contents]], images: bool) -> Scan:
-    """`extras` has the file and contents for a flat, a dark or a reference. `images`: the frames are TIFFs."""
+def assembled(
+    path: Path, contents: Contents, extras: dict[str, tuple[Path, Contents]], made: dict[str, float | str], images: bool
+) -> Scan:
+    """`extras` has the file and contents for a flat, a dark or a reference, and `made` a number or EDGES for one.
+
+    `images`: the frames came as images, so that a single one has a row for each shot.
+    """
+    notes = list(contents.pop("notes", ()))
     with about(path):
         turn = np.ravel(contents.pop("turn", 0))
         require(not turn.any(), "a scan has no turn; turn its vectors, or give instrument.turns in the case")
@@ -25,19 +32,41 @@ def assembled(path: Path, contents: Contents, extras: dict[str, tuple[Path, Cont
             require(key not in contents, f"it holds a {key} already, so {source} cannot be one too")
             require("frames" in extra, f"its {key} must be frames of counts, but {source} holds none")
             contents[key] = extra["frames"]
+            if not any(note.startswith(f"{key}:") for note in notes):
+                notes.append(f"{key}: {source}")
+            notes += [f"in the {key}, {note}" for note in extra.get("notes", ())]
         shape = contents["sinogram" if "sinogram" in contents else "frames"].shape
         solid = np.shape(contents.get("vectors", []))[-1:] == (12,)
         lines = len(shape) == 2 or (len(shape) == 3 and not solid and (shape[1] == 1 or (images and shape[0] == 1)))
-        scan = Scan(**_shaped(contents, lines))
+        try:
+            scan = _with_made(_shaped(contents, lines), made, notes)
+        except InputError as error:
+            raise InputError(". ".join([str(error), *([f"As read, {'; '.join(notes)}"] if notes else [])])) from error
     if "reference" not in extras:
         return scan
     source, empty = extras["reference"]
     with about(source):
-        _check_rig(scan, empty.get("vectors"))
+        _check_rig(scan, empty.get("vectors"), bool(np.any(empty.get("parallel"))))
         if "dark" not in empty:
             return scan
         dark = Scan(frames=scan.frames, flat=scan.reference, **_shaped({"dark": empty["dark"]}, lines)).dark
         return replace(scan, reference=_with_dark_of(scan, dark))
+
+
+def _with_made(contents: Contents, made: dict[str, float | str], notes: list[str]) -> Scan:
+    """The scan, with a flat or a dark that no file holds in place of its own."""
+    frame = contents["frames" if "frames" in contents else "sinogram"].shape[1:]
+    notes = notes + [f"not used: the file's own {key}" for key in made if key in contents]
+    notes += [f"{key}: {level:g} in every pixel" for key, level in made.items() if level != EDGES]
+    uniform = {key: np.full(frame, 1.0 if level == EDGES else level, np.float32) for key, level in made.items()}
+    scan = Scan(**contents | uniform, notes=tuple(notes))
+    if "flat" not in made or scan.frames is None:
+        return scan
+    if made["flat"] == EDGES:
+        flat = flat_from_edges(scan.frames, scan.dark)
+        return replace(scan, flat=flat, notes=(*notes, *edge_notes(scan.frames, scan.dark)))
+    check_above_dark(float(made["flat"]), scan.frames, scan.dark)
+    return scan
 
 
 def _shaped(contents: Contents, lines: bool) -> Contents:
@@ -51,9 +80,10 @@ def _shaped(contents: Contents, lines: bool) -> Contents:
     return {key: shaped(values) if lines and key in STACKS else values for key, values in contents.items()}
 
 
-def _check_rig(scan: Scan, vectors: Array | None) -> None:
+def _check_rig(scan: Scan, vectors: Array | None, parallel: bool) -> None:
     if vectors is None or scan.vectors is None:
         return
+    require(parallel == scan.parallel, f"its rays are {'' if parallel else 'not '}parallel, unlike the data's")
     require(
         vectors.shape == scan.vectors.shape, f"its vectors are {vectors.shape}, but the data's {scan.vectors.shape}"
     )
@@ -69,23 +99,10 @@ def _with_dark_of(scan: Scan, own: Stack | None) -> Stack:
     reference, frame = scan.reference, scan.shape[1:]
     assert reference is not None
 
-    def mean(dark: Stack | None, part: Box) -> Array:
-        if dark is None:
-            return np.zeros(())
-        if len(dark.shape) == len(frame):
-            return np.asarray(dark[part], dtype=float)
-        rows = LazyStack(
-            (dark.shape[0], *(axis.stop - axis.start for axis in part)), float, lambda box: dark[(box[0], *part)]
-        )
-        return np.sum([block.sum(axis=0) for _, block in blocks(rows)], axis=0) / dark.shape[0]
-
-    last: dict[str, Array] = {}
+    ours, theirs = MeanFrame(scan.dark), MeanFrame(own)
 
     def read(box: Box) -> Array:
-        part = box[-len(frame) :]
-        if str(part) not in last:
-            last.clear()
-            last[str(part)] = mean(scan.dark, part) - mean(own, part)
-        return reference[box] + last[str(part)]
+        part = tuple(box[-len(frame) :])
+        return reference[box] + (ours(part) - theirs(part))
 
     return LazyStack(reference.shape, np.result_type(reference.dtype, np.float32), read)
