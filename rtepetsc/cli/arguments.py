@@ -86,7 +86,7 @@ def _data_flags(sub: argparse.ArgumentParser, views: bool = True) -> None:
         "--reference": "the same measurement of the medium without absorber" + "; once, or once for each view" * views,
         "--flat": "a scan's counts with nothing in the beam: a file, a folder of TIFFs, a pattern in quotes, "
         "a number, or the word edges for the air at each frame's edges",
-        "--dark": "a scan's counts with the source off: a file, a folder of TIFFs or a pattern in quotes",
+        "--dark": "a scan's counts with the source off: a file, a folder of TIFFs, a pattern in quotes, or a number",
     }
     for flag, purpose in purposes.items():
         sub.add_argument(flag, type=Path, action="append", required=views and flag == "--data", help=purpose)

@@ -67,7 +67,11 @@ def carved_extent(shadows: Shadows, panel: Panel) -> Extent:
     reach = LONGEST / 2 * ((upper - lower)[aimed] * pixel).max() + spread
     box = _carved(panel, shadows, centre - reach, centre + reach) if shadows.found else None
     box = box or _carved(panel, None, centre - reach, centre + reach)
-    require(box, "its shots see no common region before their panels; check the order and the units of its vectors")
+    require(
+        box,
+        "its shots see no common region before their panels; check the order and the units of its vectors, "
+        "and that each panel stands behind the object, not on the axis",
+    )
     assert box
     unbounded = np.isclose(abs(np.array(box) - centre), reach).any()
     doubt = _OVERFILLED if shadows.cut[:, 0].all() else _UNBOUNDED * bool(unbounded)
