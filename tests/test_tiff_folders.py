@@ -36,6 +36,7 @@ def named(folder, names):
         ("white_oak/{}.tif", "flats/{}.tif", "darks/{}.tif"),
         ("walnut/{}.tif", "flats/{}.tif", "darks/{}.tif"),
         ("offset_scan/{}.tif", "flats/{}.tif", "darks/{}.tif"),
+        ("offset_{}.tif", "flats/{}.tif", "sample_dark_{}.tif"),
         ("whitebeam_{}.tif", "flat_{}.tif", "dark_{}.tif"),
         ("black_pepper_{}.tif", "flat_{}.tif", "bias_{}.tif"),
     ],

@@ -30,20 +30,17 @@ def read_angles(path: Path, frames: list[Path], shots: int) -> tuple[Array, str]
         delimiter = _delimiter(lines)
         above, rows = _table(lines, delimiter)
         if len(rows) == 1 and shots > 1:
-            ((line, cells),) = rows.items()
-            found, heading, order = [(line, cell) for cell in cells], "", None
+            heading = ""
+            angles = _numbers([(line, cell) for line, cells in rows.items() for cell in cells], delimiter)
         else:
             headings = _headings(above, rows, delimiter)
+            rows = _filled(rows, headings)
             column = _angle_column(headings, rows)
-            found = [(line, cells[column]) for line, cells in rows.items()]
-            heading, order = headings[column], _order(headings, rows, column, frames)
-        bare = [(line, _UNIT.sub("", cell).strip("[] ")) for line, cell in found]
-        mark = decimal_mark([cell for _, cell in bare], delimiter)
-        angles = np.array([finite_number(cell, mark, line) for line, cell in bare])
-        angles = angles if order is None else angles[order]
+            heading = headings[column]
+            angles = _numbers([(line, cells[column]) for line, cells in rows.items()], delimiter)
+            angles = angles[_order(headings, rows, column, frames)]
         require(len(angles) == shots, f"it has {len(angles)} angles, but there are {shots} frames; give one for each")
-        beside = " ".join(lines[line - 1] for line in rows)
-        unit = _unit(beside) or _unit(heading) or _unit(" ".join(above))
+        unit = _unit(heading) or _unit(" ".join(lines[line - 1] for line in rows)) or _unit(" ".join(above))
     if unit is None and np.ptp(angles) <= 2.001 * np.pi:
         return angles, "which has no unit; if they are radians, write radians in its first line"
     return angles * DEGREES[unit or "degrees"], f"in {unit or 'degrees'}"
@@ -62,69 +59,92 @@ def _is_file(cell: str) -> bool:
     return bool(re.search(r"\.tiff?$", cell, re.IGNORECASE))
 
 
+def _numbers(cells: list[tuple[int, str]], delimiter: str) -> Array:
+    """Of cells and their lines. A cell may carry a unit, or a bracket of the list that it was printed in."""
+    bare = [(line, _UNIT.sub("", cell).strip("[] ")) for line, cell in cells]
+    mark = decimal_mark([cell for _, cell in bare], delimiter)
+    return np.array([finite_number(cell, mark, line) for line, cell in bare])
+
+
 def _delimiter(lines: list[str]) -> str:
-    """That of the last rows. A line such as 1,5 may be one number or two, which the header or the others must tell."""
-    filled = [line.strip() for line in lines if re.search(r"\w", line) and not COMMENT.match(line)]
-    last = [_UNIT.sub("", line).strip() for line in filled if re.search(r"\d", line)][-20:]
+    """That of the last rows."""
+    filled = [_UNIT.sub("", line).strip() for line in lines if re.search(r"\d", line) and not COMMENT.match(line)]
+    last = filled[-20:]
+
+    def mostly(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in last) > len(last)
+
     for mark in ";\t|":
-        if 2 * sum(mark in line for line in last) > len(last):
+        if mostly(re.escape(mark)):
             return mark
     numeric = [line for line in filled if NUMBER.fullmatch(line)]
-    if not numeric or not all(re.fullmatch(r"[-+\u2212]?\d+(,\d+)?", line) for line in numeric):
-        spaced = sum(bool(re.search(r"[^,\s]\s+[^,\s]", line)) for line in last)
-        return (
-            " "
-            if 2 * spaced > len(last) and not any(re.search(r'[^\d"],|,[^\d]|\.\d*,', line) for line in last[-1:])
-            else ","
-        )
+    if any("," in line for line in numeric) and all(re.fullmatch(r"[-+\u2212]?\d+(,\d+)?", line) for line in numeric):
+        return "," if _are_pairs(numeric, lines) else ";"
+    commas_part_cells = mostly(r'[^\d"],|,\D|\.\d*,')
+    return " " if mostly(r"[^,\s]\s+[^,\s]") and not commas_part_cells else ","
+
+
+def _are_pairs(numeric: list[str], lines: list[str]) -> bool:
+    """Whether lines such as 1,5 hold two numbers, and not one with a decimal comma."""
     if not all("," in line for line in numeric):
-        return ";" if any("," in line for line in numeric) else ","
-    above = lines[: [line.strip() for line in lines].index(numeric[0])]
-    header = next((line for line in above[::-1] if _ANGLE.search(line) or _UNIT.search(line)), None)
-    if header is not None:
-        return "," if len([cell for cell in cells_of(header, ",") if not _UNIT.fullmatch(cell)]) > 1 else ";"
+        return False
+    headers = [line for line in lines if _ANGLE.search(line) or _UNIT.search(line)]
+    if headers:
+        return sum(not _UNIT.fullmatch(cell) for cell in cells_of(headers[-1], ",")) > 1
     require(
         not _counts([line.split(",")[0] for line in numeric]),
         f"{numeric[-1]!r} may be one number or two; write a first line, either angle or frame,angle",
     )
-    return ";"
+    return False
 
 
 def _table(lines: list[str], delimiter: str) -> tuple[list[str], Rows]:
     """The lines above the first row, and the rows. Cells that hold only a unit or a bracket are dropped."""
-    above: list[str] = []
     rows: Rows = {}
     for line, text in enumerate(lines, 1):
         cells = [cell for cell in cells_of(text, delimiter) if not _UNIT.fullmatch(cell) and cell not in ("[", "]")]
-        if not cells and not text.strip(" \t,;|"):
-            continue
-        numbers = sum(map(_is_number, cells))
-        words = sum(not re.search(r"\d", cell) for cell in cells if cell)
-        titled = not numbers or words >= numbers + sum(map(_is_file, cells)) or (words and delimiter == " ")
-        if COMMENT.match(text) or (titled and not rows and not _is_failure(cells)) or text in above:
-            above += [] if rows else [text]
-        elif cells:
-            width = len(next(iter(rows.values()), cells))
-            require(len(cells) == width, f"line {line} has {len(cells)} fields, not {width}; give one angle a line")
+        if cells and not COMMENT.match(text):
             rows[line] = cells
-    require(rows, "it holds no angles; give one a line")
-    return above, rows
+    last = next(reversed(rows.values()), [])
+    first = next((line for line, cells in rows.items() if _is_row(cells, last, delimiter)), 0)
+    require(first, "it holds no angles; give one a line")
+    above = [text for text in lines[: first - 1] if text.strip(" \t,;|")]
+    return above, {line: cells for line, cells in rows.items() if line >= first and lines[line - 1] not in above}
 
 
-def _is_failure(cells: list[str]) -> bool:
-    """Whether a line is no title, but a row whose angle is missing."""
-    return any(re.fullmatch(r"nan|n/?a|[-+]?inf|#\S+", cell, re.IGNORECASE) for cell in cells[-1:])
+def _is_row(cells: list[str], last: list[str], delimiter: str) -> bool:
+    """A row has its numbers where the last line has, or has more numbers than words, or marks its angle as missing."""
+    numeric = list(map(_is_number, cells))
+    if any(numeric) and numeric == list(map(_is_number, last)):
+        return True
+    if re.fullmatch(r"nan|n/?a|[-+]?inf|#\S+", cells[-1], re.IGNORECASE):
+        return True
+    words = sum(not re.search(r"\d", cell) for cell in cells if cell)
+    return words < sum(numeric) and not (words and delimiter == " ")
 
 
 def _headings(above: list[str], rows: Rows, delimiter: str) -> list[str]:
-    """Of each column, with a line of units below it if there is one."""
-    width = len(next(iter(rows.values())))
-    if width == 1:
-        return [" ".join(above[-1:])]
+    """Of each column, with a line of units below it if there is one. Empty where there is no header."""
+    width = max(map(len, rows.values()))
     if delimiter == " ":
         above = [re.sub(r"\s+(?=[(\[])", "", line) for line in above]
-    fitting = [cells for line in above[-3:] if len(cells := cells_of(line.lstrip("#% "), delimiter)) == width]
+    split = [cells_of(line.lstrip("#% "), delimiter) for line in above[-3:]]
+    if width == 1:
+        first = split[-1][0] if split and split[-1] else ""
+        counter = first.isalpha() and _COUNTER.fullmatch(first)
+        require(not counter, f"it has the column {first!r}, but no angles beside it")
+        return [" ".join(above[-1:])]
+    fitting = [cells for cells in split if len(cells) == width]
     return [" ".join(cells[column] for cells in fitting) for column in range(width)]
+
+
+def _filled(rows: Rows, headings: list[str]) -> Rows:
+    """Under a header, a row's last cells may be empty."""
+    usual = len(next(iter(rows.values())))
+    for line, cells in rows.items():
+        fault = f"line {line} has {len(cells)} fields, not {usual}; give one angle a line"
+        require(len(cells) == usual or any(headings), fault)
+    return {line: cells + [""] * (len(headings) - len(cells)) for line, cells in rows.items()}
 
 
 def _angle_column(headings: list[str], rows: Rows) -> int:
@@ -149,8 +169,8 @@ def _counts(cells: list[str]) -> bool:
     return bool((np.diff([float(cell) for cell in cells]) == 1).all())
 
 
-def _order(headings: list[str], rows: Rows, angles: int, frames: list[Path]) -> Array | None:
-    """The row of each frame, if a column names the frames' files or numbers them."""
+def _order(headings: list[str], rows: Rows, angles: int, frames: list[Path]) -> Array:
+    """The row of each frame. Rows come in the frames' order, unless a column names their files or numbers them."""
     for column, cells in enumerate(zip(*rows.values(), strict=True)):
         if all(map(_is_file, cells)) and len(frames) > 1:
             places = {re.split(r"[/\\]", cell)[-1].lower(): row for row, cell in enumerate(cells)}
@@ -160,7 +180,7 @@ def _order(headings: list[str], rows: Rows, angles: int, frames: list[Path]) -> 
         numbered = column != angles and _COUNTER.fullmatch(headings[column]) and all(map(str.isdecimal, cells))
         if numbered and len(set(cells)) == len(cells):
             return np.argsort([int(cell) for cell in cells])
-    return None
+    return np.arange(len(rows))
 
 
 def _unit(text: str) -> str | None:

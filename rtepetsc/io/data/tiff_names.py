@@ -78,6 +78,12 @@ def names_a_sample(name: Words) -> bool:
     return any(len(word) > 2 and not re.fullmatch(known, word) for word in name)
 
 
+def is_ambiguous(name: Words) -> bool:
+    """Whether the role comes from a word that also describes scans, as in offset_scan or whitebeam."""
+    plain = any(re.search("dark|drk|flat|flt", word) for word in name)
+    return sure_role(name) in (None, "frames") and not plain
+
+
 def may_be_adjective(name: Words) -> bool:
     """Whether the only word for a role may describe a sample, as in white_oak."""
     return bool(name & _ADJECTIVES) and names_a_sample(name) and sure_role(name - _ADJECTIVES) in (None, "frames")

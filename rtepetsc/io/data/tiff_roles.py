@@ -107,12 +107,11 @@ def _frames(groups: list[_Group]) -> list[_Group]:
 
 
 def _sample(groups: list[_Group]) -> _Group | None:
-    """Where no name is that of frames: the one that may be a sample's, as white_oak beside flat."""
+    """Where no name is that of frames: the longest series that may be a sample's, as white_oak beside flat."""
     raw = [group for group in groups if not names.is_processed(group.words)]
     if unknown := [group for group in raw if group.role is None]:
         return unknown[0] if len(unknown) == 1 else None
-    doubtful = [group for group in raw if names.sure_role(group.words) in (None, "frames")]
-    samples = [group for group in raw if names.names_a_sample(group.words)] or doubtful
+    samples = [group for group in raw if names.names_a_sample(group.words) or names.is_ambiguous(group.words)]
     samples = [group for group in samples if not any(other.words < group.words for other in samples)]
     longest = [group for group in samples if all(len(group.files) >= len(other.files) for other in samples)]
     return longest[0] if len(longest) == 1 else None
