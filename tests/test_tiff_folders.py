@@ -190,8 +190,10 @@ def test_patterns(tmp_path):
 
 def test_a_folder_of_frames_names_the_darks_beside_it(tmp_path):
     scan(tmp_path, "frames/{}.tif", "flats/{}.tif", "darks/{}.tif")
+    tiffs(tmp_path, "flats/old/a.tif", FLAT[:1])
     found = load_data(tmp_path / "frames", flat=tmp_path / "flats")
-    assert found.dark is None and found.notes[-1] == "not used: ../darks/1.tif to 2.tif (2 files)"
+    assert found.dark is None
+    assert found.notes[-2:] == ("not used: ../darks/1.tif to 2.tif (2 files)", "in the flat, not used: old/a.tif")
 
 
 def test_a_pattern_of_arrays(tmp_path):

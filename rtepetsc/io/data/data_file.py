@@ -22,6 +22,7 @@ from .series import Series
 from .stacks import LazyStack, StoredTable
 from .targets import ARRAYS, TEXTS, write
 from .tiff_files import Layouts
+from .tiff_roles import subfolder_notes
 
 Name = str | PathLike[str]
 NPY = ".npy"
@@ -181,7 +182,8 @@ def _counts(path: Path, key: str, layouts: Layouts) -> Contents:
     if key == "reference" and os.path.isdir(path):
         return tiff_files.read_tiffs(path, {}, layouts)
     if files := _tiffs(path):
-        return {"frames": tiff_files.tiff_stack(files, layouts), "notes": tiff_files.page_notes(files, layouts)}
+        frames = tiff_files.tiff_stack(files, layouts)
+        return {"frames": frames, "notes": tiff_files.page_notes(files, layouts) + subfolder_notes(path)}
     require(not os.path.isdir(path), f"{path}: the folder has no TIFF files")
     found = _read_matches(path) if is_pattern(path) else _read(path)
     return {} if isinstance(found, Data) else published.counts_for(key, found)

@@ -81,9 +81,16 @@ def role_notes(path: Path, roles: Roles) -> list[str]:
     for above in homes(folder)[1:]:
         found += [file for files in _flats_and_darks(_subfolders(above, {})).values() for file in files]
     notes = [f"{key}: {_described(roles[key], folder)}" for key in names.FOLDERS if roles.get(key)]
-    if left := _unnamed(list(dict.fromkeys(found)), roles):
-        notes.append(f"not used: {_described(left, folder)}")
-    return notes
+    return notes + _left_note(_unnamed(list(dict.fromkeys(found)), roles), folder)
+
+
+def subfolder_notes(path: Path) -> list[str]:
+    """What is left of a folder that is named as a flat or a dark, whose subfolders are not read."""
+    return _left_note([file for inner in _folders(path) for file in _all_below(inner)], path)
+
+
+def _left_note(left: list[Path], folder: Path) -> list[str]:
+    return [f"not used: {_described(left, folder)}"] if left else []
 
 
 def _assigned(groups: list[_Group]) -> Roles:
