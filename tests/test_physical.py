@@ -8,6 +8,8 @@ from rtepetsc.distribution.slabs import image_slabs
 from rtepetsc.errors import InputError
 from rtepetsc.experiment.fields import cell_means
 from rtepetsc.experiment.geometry import Domain, Grid, lattice
+from rtepetsc.experiment.instrument import Instrument
+from rtepetsc.experiment.orbit import orbit_panel
 from rtepetsc.experiment.panel import Panel
 from rtepetsc.experiment.scattering import Scattering
 from rtepetsc.measurement.counts import panel_slabs
@@ -30,6 +32,13 @@ def rig(dim, shots=3, moving=False, rows=10):
         vectors.append([[x, 0.1, 0], [0.1, 0, 2.4], [0.1, 0, 0.1 * tilt], [0, 2 / rows, 0]])
     vectors = np.array(vectors)
     return Panel(vectors, rows, 24) if dim == 3 else Panel(vectors[:, :3, ::2].copy(), 1, 24)
+
+
+def orbit(dim, beam, angles, distance=1.1, rows=20, **keys):
+    """The prism's corners are 0.781 from the axis."""
+    source = 2.0 if beam == "cone" else None
+    instrument = Instrument(orbit=beam, source_distance=source, panel_distance=distance, pitch=(0.1, 2 / rows), **keys)
+    return orbit_panel(instrument, prism(dim).domain, np.array(angles, float), rows if dim == 3 else 1, 24)
 
 
 def physical(grid, panel, mu_s, g, fineness=1.0, comm=MPI.COMM_SELF):
@@ -57,21 +66,36 @@ def chords(domain, starts, ends):
     return (t.max(0).min(-1).clip(max=1) - t.min(0).max(-1).clip(0)).clip(0) * np.linalg.norm(ends - starts, axis=-1)
 
 
-@pytest.mark.parametrize(("dim", "g"), [(2, 0.0), (2, 0.8), (3, 0.6), (3, -0.4)])
-def test_thin_medium_gives_single_scattering(dim, g):
-    grid, panel, mu_s, mu_a = prism(dim), rig(dim, 1, rows=24), 1e-3, 0.7
+@pytest.mark.parametrize(
+    ("panel", "g", "rms"),
+    [
+        (rig(2, 1), 0.0, 0.015),
+        (rig(2, 1), 0.8, 0.015),
+        (rig(3, 1, rows=24), 0.6, 0.015),
+        (rig(3, 1, rows=24), -0.4, 0.015),
+        (orbit(2, "parallel", [125]), 0.7, 0.015),
+        (orbit(3, "parallel", [90]), 0.6, 0.015),
+        (orbit(3, "parallel", [200], tilt=25), 0.6, 0.015),
+        (orbit(3, "cone", [290, 100], 1.2, tilt=-20, rise=0.5, roll=10)[:1], 0.6, 0.025),  # sees sides edge on
+    ],
+)
+def test_thin_medium_gives_single_scattering(panel, g, rms):
+    dim, mu_s, mu_a = panel.dim, 1e-3, 0.7
+    grid, normal = prism(dim), panel.normals[0]
     found = scattered(physical(grid, panel, mu_s, g), image(grid, mu_a))[::3, 0, ::3].ravel()
-    source, pixels = panel.sources[0], panel.pixels(0)[::3, ::3].reshape(-1, dim)
+    pixels = panel.pixels(0)[::3, ::3].reshape(-1, dim)
     cells = Grid(grid.domain, (20, 14, 18) if dim == 3 else (90, 75))
     x, exact = lattice(cells.centres).reshape(-1, dim), []
+    source = panel.sources[0] if panel.point_sources else x - panel.vectors[0, 0]
     for pixel in pixels:
         r, s = np.linalg.norm(x - source, axis=1), np.linalg.norm(pixel - x, axis=1)
         cosine = ((x - source) * (pixel - x)).sum(axis=1) / (r * s)
         law = (1 - g * g) / (2 * np.pi * (dim - 1) * (1 + g * g - 2 * g * cosine) ** (dim / 2))
         kept = np.exp(-mu_a * (chords(grid.domain, source, x) + chords(grid.domain, x, pixel)))
-        exact.append(mu_s * cells.spacing.prod() * (law * kept * (pixel - x)[:, -1] / s / (r * s) ** (dim - 1)).sum())
-    error = found * open_beam(panel, 0, pixels) / exact - 1
-    assert np.sqrt(np.mean(error**2)) < 0.015
+        beam = r ** (1 - dim) if panel.point_sources else 1.0
+        exact.append(mu_s * cells.spacing.prod() * (beam * law * kept * ((pixel - x) @ normal) / s**dim).sum())
+    error = found * (open_beam(panel, 0, pixels) if panel.point_sources else 1.0) / exact - 1
+    assert np.sqrt(np.mean(error**2)) < rms
 
 
 @pytest.mark.parametrize(("dim", "mu_s", "g"), [(2, 5.0, 0.0), (2, 5.0, 0.9), (3, 4.0, 0.7)])
@@ -105,6 +129,38 @@ def test_source_and_detector_can_change_places(dim):
     there, back = scattered(model, image(grid, blob))[0, :, 0] * [open_beam(panel, i, panel.centres[i]) for i in (0, 1)]
     assert there > 0
     assert there == pytest.approx(back, rel=0.01)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_parallel_beam_is_the_limit_of_a_distant_source(dim):
+    """The panel is oblique to the beam, and the law has a peak, so that there is a halo."""
+    grid, mu_a, panel = prism(dim), image(prism(dim), blob), orbit(dim, "parallel", [0, 140], 1.5)
+    panel.vectors[:, 2] += 0.03 * panel.normals
+    wanted, errors = physical(grid, panel, 3.0, 0.9, 0.4).predict(mu_a), []
+    for distance in 100, 1000:
+        vectors = panel.vectors.copy()
+        vectors[:, 0] = grid.domain.centre - distance * panel.directions(grid.domain.centre)
+        found = physical(grid, Panel(vectors, panel.rows, panel.columns), 3.0, 0.9, 0.4).predict(mu_a)
+        errors.append(np.sqrt(np.mean((found - wanted) ** 2)))
+    assert errors[1] < min(errors[0] / 3, 0.005)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_panel_that_grazes_a_corner_gets_the_light_of_one_just_behind(dim):
+    grid, angle = prism(dim), np.degrees(np.arctan2(0.6, 0.5))
+    touching, behind = (
+        scattered(physical(grid, orbit(dim, "cone", [angle], distance), 3.0, 0.7, 0.6), image(grid, blob))
+        for distance in np.hypot(0.6, 0.5) + np.array([0, 0.005])
+    )
+    assert abs(touching - behind).max() < 0.02 * behind.max()
+
+
+def test_shots_do_not_depend_on_their_batch():
+    grid, panel = prism(2), orbit(2, "parallel", np.arange(21) * 17)
+    together, apart = (physical(grid, part, 3.0, 0.7, 0.5) for part in (panel, panel[[3, 19]]))
+    for method in "linearise", "tangent":
+        whole, part = (getattr(model, method)(image(grid, blob)) for model in (together, apart))
+        assert whole[:, [3, 19]] == pytest.approx(part, abs=2e-3)
 
 
 def test_slab_of_van_de_hulst():
@@ -154,9 +210,18 @@ def test_no_scattering_leaves_the_direct_light():
     assert model.direct_share == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("dim", "shots", "moving"), [(2, 19, False), (2, 3, True), (3, 2, True)])
-def test_adjoint(dim, shots, moving):
-    grid, panel, random = prism(dim), rig(dim, shots, moving), np.random.default_rng(0)
+@pytest.mark.parametrize(
+    "panel",
+    [
+        rig(2, 19),
+        rig(2, 3, moving=True),
+        rig(3, 2, moving=True),
+        orbit(2, "parallel", np.arange(19) * 19, 0.79),
+        orbit(3, "parallel", [0, 50, 260], 0.9, tilt=15),
+    ],
+)
+def test_adjoint(panel):
+    grid, random = prism(panel.dim), np.random.default_rng(0)
     model = physical(grid, panel, lambda x: 3 + x[..., 0], 0.85, 0.5)
     model.linearise(image(grid, blob))
     change, weights = (random.normal(size=shape).astype(np.float32) for shape in (image(grid, 0.0).shape, panel.shape))
@@ -165,11 +230,12 @@ def test_adjoint(dim, shots, moving):
     assert abs(np.vdot(forward, weights) - np.vdot(change, back)) < 1e-5 * np.linalg.norm(forward * weights)
 
 
-def test_taylor_order_when_both_solvers_are_the_same(monkeypatch):
+@pytest.mark.parametrize("panel", [rig(2), orbit(2, "parallel", [0, 50, 260])])
+def test_taylor_order_when_both_solvers_are_the_same(monkeypatch, panel):
     grid = prism(2)
     for efforts in (resolution.PREDICTION, resolution.DERIVATIVE):
         monkeypatch.setitem(efforts, 2, Effort((1080, 1080), (12, 12), 1, 1e-5))
-    model, mu_a, change = physical(grid, rig(2), 3.0, 0.8), image(grid, blob), image(grid, lambda x: 1 + x[..., 0])
+    model, mu_a, change = physical(grid, panel, 3.0, 0.8), image(grid, blob), image(grid, lambda x: 1 + x[..., 0])
     base, slope = model.linearise(mu_a), model.tangent(change)
     rests = [np.linalg.norm(model.predict(mu_a + t * change) - base - t * slope) for t in (0.4, 0.2, 0.1)]
     assert -np.diff(np.log2(rests)) == pytest.approx(2, abs=0.15)
@@ -208,9 +274,9 @@ def test_bad_input_is_refused():
         physical(prism(2), panel, lambda x: x[..., 0], 0.5)
 
 
-def differences_from_one_rank(dim):
+def differences_from_one_rank(panel):
     """With two shots and two rows, a third rank has no source and no reading."""
-    grid, panel, results = prism(dim), rig(dim, 2, rows=2), []
+    grid, results = prism(panel.dim), []
     boxes = image_slabs(grid, MPI.COMM_WORLD).box, panel_slabs(panel, MPI.COMM_WORLD).box
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         model = physical(grid, panel, lambda x: 3 + x[..., 0], 0.85, 0.4, comm)
@@ -229,6 +295,7 @@ def test_any_number_of_ranks(mpirun, ranks):
 
 
 if __name__ == "__main__":
-    worst = MPI.COMM_WORLD.gather([*differences_from_one_rank(2), *differences_from_one_rank(3)])
+    panels = rig(2, 2), rig(3, 2, rows=2), orbit(3, "parallel", [20, 130], rows=2, tilt=10)
+    worst = MPI.COMM_WORLD.gather([part for panel in panels for part in differences_from_one_rank(panel)])
     if worst:
         print(np.max(worst))

@@ -79,3 +79,45 @@ def test_a_case_past_the_limits_is_told_so(scan):
     case = replace(CASE, scattering=replace(CASE.scattering, g=0.96))
     result = rt.reconstruct(replace(case, solver=rt.Settings(second_stage="never", diagnostics=False)), scan)
     assert any("scattering.g = 0.96" in warning for warning in result.summary["warnings"])
+
+
+ORBIT = replace(
+    CASE,
+    instrument=rt.Instrument(orbit="parallel", panel_distance=0.9, pixels=(40,), pitch=0.05, shots=12, angle_step=30),
+    solver=rt.Settings(diagnostics=False),
+)
+
+
+def orbit_with(**keys):
+    return replace(ORBIT, instrument=replace(ORBIT.instrument, **keys))
+
+
+@pytest.fixture(scope="module")
+def orbit_scan():
+    return rt.simulate(ORBIT)
+
+
+def test_image_from_a_parallel_orbit(orbit_scan):
+    result = rt.reconstruct(ORBIT, orbit_scan)
+    assert error(result) < 0.15 and not result.summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"panel_distance": None}, "needs instrument.panel_distance"),
+        ({"panel_distance": 0.6}, "needs at least 0.683"),
+        ({"panel_distance": 0.6, "orbit": "cone", "source_distance": 3.0}, "into the prism"),
+    ],
+)
+def test_a_panel_whose_place_is_unknown_or_impossible_is_refused(keys, message):
+    with pytest.raises(rt.InputError, match=message):
+        rt.simulate(orbit_with(**keys))
+
+
+def test_a_panel_that_had_to_be_moved_is_reported(orbit_scan):
+    case, vectors = replace(ORBIT, instrument=rt.Instrument()), orbit_scan.vectors.copy()
+    vectors[:, 2:4] = case.domain.centre
+    for scan, warned in (orbit_scan, False), (replace(orbit_scan, vectors=vectors), True):
+        views = views_of(case, scan, MPI.COMM_SELF)
+        assert any("true centre" in warning for warning in views[0].model.warnings(views)) == warned

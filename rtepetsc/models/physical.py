@@ -11,15 +11,17 @@ from ..distribution.petsc_objects import as_array, as_vector, shell_matrix
 from ..distribution.slabs import Slabs
 from ..errors import require
 from ..experiment.case import Case
-from ..experiment.geometry import Array, Grid
-from ..experiment.panel import Panel
+from ..experiment.geometry import Array, Domain, Grid
+from ..experiment.panel import Panel, Parallel
 from ..measurement.lines import Line
 from ..measurement.rays import Rays
 from ..transport.direct.operator import projector
 from ..transport.operator import Operator
 from ..transport.physical.beams import scattering_depths
+from ..transport.physical.memory import peak_bytes
 from ..transport.physical.operator import Physical
-from ..transport.physical.resolution import limits, peak_bytes, typical_mu_s
+from ..transport.physical.resolution import limits, typical_mu_s
+from ..transport.physical.sampling import clearances
 from ..views.model import Defaults, Rig
 from ..views.scans import ScanView
 from ..views.view import View
@@ -35,6 +37,8 @@ STEPS = 10
 """Steps towards the rough image from which the start's scatter is estimated. More would begin to fit the noise."""
 LEAST_DIRECT_SHARE = 0.3
 """Where direct light is a smaller share of a reading than this, its detail is left damped rather than made noisy."""
+CONTACT = 1e-4
+"""A panel within this part of the prism's shortest side touches it."""
 f32 = np.float32
 
 
@@ -51,7 +55,33 @@ class PhysicalModel(DirectModel):
         return replace(super().defaults, tv_weight=TV_WEIGHT)
 
     def check(self, panel: Panel, line: Line | None) -> None:
-        require(panel.point_sources, "the physical model needs point sources")
+        domain, instrument = self.case.domain, self.case.instrument
+        parallel = isinstance(panel, Parallel)
+        require(parallel or panel.point_sources, "the physical model needs point sources or parallel beams")
+        if parallel and instrument.orbit == "parallel":
+            self._check_distance(panel)
+        depth = -clearances(panel, domain).min()
+        require(
+            depth <= CONTACT * domain.sides.min(),
+            f"the panel reaches {depth:.3g} into the prism, and the physical model needs it outside. The prism spans "
+            f"{domain.spans}; crop it to the scattering medium, or check the panel's distance",
+        )
+
+    def _check_distance(self, panel: Panel) -> None:
+        """Direct light does not care where a parallel beam's panel stands, so that may have been guessed or moved."""
+        domain, given = self.case.domain, self.case.instrument.panel_distance
+        require(
+            given is not None,
+            "scattered light spreads on its way to the panel, so the physical model needs instrument.panel_distance, "
+            "from the axis to the panel",
+        )
+        behind = ((panel.centres - domain.centre) * panel.normals).sum(axis=1)
+        needed = behind[_corners_touched(panel, domain) > 0].max(initial=0)
+        require(
+            needed <= (given or 0) + CONTACT * domain.sides.min(),
+            f"at instrument.panel_distance = {given} the prism would turn through the panel, and the physical model "
+            f"needs at least {needed:.4g}; check the distance, or crop the prism to the scattering medium",
+        )
 
     def operator(self, grid: Grid, panel: Panel, slabs: Slabs, factor: float, simulating: bool) -> Operator:
         return Physical(grid, panel, slabs, self.scattering.scaled(factor), SIMULATION_FINENESS if simulating else 1.0)
@@ -60,13 +90,20 @@ class PhysicalModel(DirectModel):
         return False
 
     def warnings(self, views: Sequence[View]) -> Iterable[str]:
-        return limits(self.scattering, self.case.domain)
+        domain = self.case.domain
+        yield from limits(self.scattering, domain)
+        panels = [view.panel for view in views if isinstance(view, ScanView) and isinstance(view.panel, Parallel)]
+        touched = np.concatenate([[], *(_corners_touched(panel, domain) for panel in panels)])
+        if not self.case.instrument.orbit and ((touched > 0) & (touched < len(domain.corners) / 2)).any():
+            yield (
+                "the scan's vectors put the panel in or before the prism, so it is taken to stand just behind. "
+                "Scattered light spreads on its way to the panel: give the panel's true centre"
+            )
 
     def memory(self, rig: Rig, grid: Grid, ranks: int) -> tuple[Array | float, Array | float]:
         assert rig.panel
-        shots, moving = -(-len(rig.places) // ranks), np.ptp(rig.panel.vectors[:, 1:], axis=0).any()
         held, passing = super().memory(rig, grid, ranks)
-        more = peak_bytes(self.scattering, grid.domain, shots, shots if moving else 1)
+        more = peak_bytes(self.scattering, grid.domain, rig.panel, ranks)
         return held + more[0], passing + more[1]
 
     def rays(self, view: ScanView, grid: Grid) -> tuple[Rays, Panel]:
@@ -102,6 +139,12 @@ class PhysicalModel(DirectModel):
         sharp = (shadow - operator.tangent(image)) * operator.direct_share / share**2
         value = projector(grid, panel, rays.slabs).predict(image) + sharp
         return replace(rays, value=value * (rays.weight > 0), weight=rays.weight * share**2), panel
+
+
+def _corners_touched(panel: Panel, domain: Domain) -> Array:
+    """For each shot, how many of the prism's corners lie in the panel's plane."""
+    depths = np.einsum("sa,sca->sc", panel.normals, domain.corners - panel.centres[:, None])
+    return (abs(depths) <= CONTACT * domain.sides.min()).sum(axis=1)
 
 
 def _least_squares(operator: Operator, weight: Array, change: Array) -> Array:

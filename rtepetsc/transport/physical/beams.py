@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...experiment.geometry import Array, Domain, Grid
-from ...experiment.panel import Panel
+from ...experiment.panel import Panel, Parallel
 from ...numerics.compiled import compiled
 
 SAMPLES = 8
@@ -23,6 +23,14 @@ def padded(grid: Grid) -> tuple[Array, Array, Array]:
 def in_space(points: Array) -> Array:
     """Points or vectors with three coordinates."""
     return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], axis=-1)
+
+
+def lamps(panel: Panel) -> Array:
+    """Each shot's source, (shots, dim + 1): a point and 1 or, for a parallel beam, the unit vector against it and 0."""
+    if isinstance(panel, Parallel):
+        rays = panel.vectors[:, 0]
+        return np.pad(-rays / np.linalg.norm(rays, axis=1, keepdims=True), [(0, 0), (0, 1)])
+    return np.pad(panel.sources, [(0, 0), (0, 1)], constant_values=1)
 
 
 @compiled()
@@ -48,7 +56,7 @@ def _walk(shape: Array, point: Array, step: Array, cells: Array, parts: Array) -
 
 @compiled()
 def _beam(
-    shape: Array, spacing: Array, dim: int, source: Array, sigma: Array, record: bool
+    shape: Array, spacing: Array, dim: int, source: Array, finite: float, sigma: Array, record: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
     size, longest = len(sigma), shape.sum()
     flux, heading = np.zeros(size), np.zeros((size, 3))
@@ -61,12 +69,12 @@ def _beam(
         square = 0.0
         for axis in range(3):
             square += ((index[axis] + 0.5 - source[axis]) * spacing[axis]) ** 2
-        n = min(max(int(SAMPLES * width / np.sqrt(square)), 2), SAMPLES)
+        n = min(max(int(SAMPLES * width / np.sqrt(square)), 2), SAMPLES) if finite else 2
         for sample in range(n**dim):
             square, rest = 0.0, sample
             for axis in range(3):
                 point[axis] = index[axis] + ((rest % n + 0.5) / n if axis < dim else 0.5)
-                step[axis] = source[axis] - point[axis]
+                step[axis] = source[axis] - finite * point[axis]
                 square, rest = square + (step[axis] * spacing[axis]) ** 2, rest // n
             distance, count, depth = np.sqrt(square), _walk(shape, point, step, cells, parts), 0.0
             for at in range(count):
@@ -88,13 +96,15 @@ def _beam(
     return flux, heading, starts, columns[:filled].copy(), entries[:filled].copy()
 
 
-def beam(grid: Grid, source: Array, sigma: Array, record: bool = False) -> tuple[Array, Array, csr_array]:
+def beam(grid: Grid, lamp: Array, sigma: Array, record: bool = False) -> tuple[Array, Array, csr_array]:
     """The mean over each cell of exp(-int sigma) / r^(dim - 1), and the unit vector along which that light travels.
 
+    In a parallel beam r is 1.
     With `record`, the matrix is minus the derivative of the mean's logarithm with respect to sigma.
     """
     shape, corner, spacing = padded(grid)
-    flux, heading, *rows = _beam(shape, spacing, grid.domain.dim, (in_space(source) - corner) / spacing, sigma, record)
+    source = (in_space(lamp[:-1]) - lamp[-1] * corner) / spacing
+    flux, heading, *rows = _beam(shape, spacing, grid.domain.dim, source, lamp[-1], sigma, record)
     return (
         flux,
         heading / np.linalg.norm(heading, axis=1, keepdims=True),
@@ -103,29 +113,35 @@ def beam(grid: Grid, source: Array, sigma: Array, record: bool = False) -> tuple
 
 
 def open_beam(panel: Panel, shot: int, points: Array) -> Array:
-    """cos / r^(dim - 1): the light on points of the panel with nothing in the beam."""
-    rays = points - panel.sources[shot]
-    return rays @ panel.normals[shot] / np.linalg.norm(rays, axis=-1) ** panel.dim
+    """cos / r^(dim - 1): the light on points of the panel with nothing in the beam. In a parallel beam r is 1."""
+    panel = panel[shot : shot + 1]
+    lamp = lamps(panel)[0]
+    rays = lamp[-1] * points - lamp[:-1]
+    return rays @ panel.normals[0] / np.linalg.norm(rays, axis=-1) ** panel.dim
 
 
 @compiled()
-def _chord(spans: Array, vectors: Array, column: float, row: float) -> float:
-    """The length within the prism of the ray to a point of the panel."""
+def _chord(spans: Array, ends: Array, column: float, row: float) -> float:
+    """The length within the prism of the ray to a point of the panel.
+
+    `ends` (2, dim, dim) has the start and the end of the central ray, and how each moves a column[ and a row] on.
+    """
     enter, leave, square = 0.0, 1.0, 0.0
     for axis in range(len(spans)):
-        step = vectors[1, axis] + column * vectors[2, axis] + row * vectors[-1, axis] - vectors[0, axis]
+        start = ends[0, 0, axis] + column * ends[0, 1, axis] + row * ends[0, -1, axis]
+        step = ends[1, 0, axis] + column * ends[1, 1, axis] + row * ends[1, -1, axis] - start
         rate = 1 / step if step else 1e30
-        a, b = (spans[axis, 0] - vectors[0, axis]) * rate, (spans[axis, 1] - vectors[0, axis]) * rate
+        a, b = (spans[axis, 0] - start) * rate, (spans[axis, 1] - start) * rate
         enter, leave, square = max(enter, min(a, b)), min(leave, max(a, b)), square + step * step
     return max(leave - enter, 0.0) * np.sqrt(square)
 
 
 @compiled()
-def _depths(spans: Array, vectors: Array, rows: Array, columns: Array, given: Array, mu_s: float) -> Array:
-    depths, chords = np.zeros((len(rows), len(vectors), len(columns)), np.float32), np.empty(SAMPLES**2)
+def _depths(spans: Array, ends: Array, rows: Array, columns: Array, given: Array, mu_s: float) -> Array:
+    depths, chords = np.zeros((len(rows), len(ends), len(columns)), np.float32), np.empty(SAMPLES**2)
     tall = len(spans) - 2
     for r, shot, c in np.ndindex(depths.shape):
-        rig, low, high = vectors[shot], np.inf, 0.0
+        rig, low, high = ends[shot], np.inf, 0.0
         for corner in range(2 + 2 * tall):
             chord = _chord(spans, rig, columns[c] + corner % 2 - 0.5, rows[r] + tall * (corner // 2 - 0.5))
             low, high = min(low, chord), max(high, chord)
@@ -150,5 +166,6 @@ def scattering_depths(domain: Domain, panel: Panel, box: tuple[slice, ...], mu_s
     """
     rows, columns = (np.arange(n) - (n - 1) / 2 for n in (panel.rows, panel.columns))
     means = np.zeros((0, 0, 0), np.float32) if given is None else np.ascontiguousarray(given, np.float32)
-    spans, vectors = (np.ascontiguousarray(part, float) for part in (domain.spans, panel.vectors[box[1]]))
-    return _depths(spans, vectors, rows[box[0]], columns, means, float(mu_s))
+    ends = np.stack([panel.origins, panel.vectors[:, 1:]], axis=1)[box[1]]
+    spans, ends = (np.ascontiguousarray(part, float) for part in (domain.spans, ends))
+    return _depths(spans, ends, rows[box[0]], columns, means, float(mu_s))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...experiment.geometry import Array, Domain
 from ...experiment.panel import Panel
+from .beams import lamps
 from .sampling import Basis
 
 WAVES = 96
@@ -27,12 +28,14 @@ class Blur:
     """The peak's blur of some shots' frames, which is its own transpose, as for a shadow from the prism's centre."""
 
     def __init__(self, domain: Domain, panel: Panel, shots: Array, mu_s: float, g: float, peak: float) -> None:
-        near = np.linalg.norm(domain.centre - panel.sources, axis=1)
-        rays = (domain.centre - panel.sources) / near[:, None]
+        sources, finite = np.split(lamps(panel), [-1], axis=1)
+        rays = finite * domain.centre - sources
+        near = np.linalg.norm(rays, axis=1)
+        rays, divergence = rays / near[:, None], finite[:, 0] / near
         chord = 1 / (abs(rays) / domain.sides).max(axis=1)
         far = np.maximum(abs(((panel.centres - domain.centre) * panel.normals).sum(axis=1)), chord / 2)
         along = (np.arange(4)[:, None] - 1.5) / 4 * chord
-        levers = np.where(along > 0, far - along, far * (1 + along / near))
+        levers = np.where(along > 0, far - along, far * (1 + along * divergence))
 
         def kept(k: Array) -> Array:
             harmonics = np.minimum(peak, g ** (levers[..., None, None] * k)).mean(axis=0)

@@ -19,6 +19,8 @@ from .scattered import Scattered
 
 DARK = 1e-12
 """Added to the light, in units of the open beam, so that its logarithm and reciprocal stay finite."""
+RECENT = 2
+"""The predictions that are kept."""
 
 
 class Physical(Operator):
@@ -41,7 +43,7 @@ class Physical(Operator):
         else:
             self._depths = scattering_depths(domain, panel, slabs.box, scattering.mu_s, None)
         self._fine = self._solver(PREDICTION[domain.dim], linear=False)
-        self._last: tuple[Array, Array] | None = None
+        self._recent: list[tuple[Array, Array]] = []
 
     def _solver(self, effort: Effort, linear: bool) -> Scattered:
         at = resolve(effort, self._scattering, self.grid.domain, self._fineness)
@@ -52,11 +54,13 @@ class Physical(Operator):
         return self._solver(DERIVATIVE[self._panel.dim], linear=True)
 
     def _total(self, image: Array, direct: Array) -> Array:
-        """All the light. A fit often predicts at an image and then linearises there, so the last is kept."""
-        same = self._last is not None and np.array_equal(image, self._last[0])
-        if not self.slabs.comm.allreduce(same, MPI.LAND) or self._last is None:
-            self._last = image.copy(), direct + self._fine.light(image, direct).clip(0) + np.float32(DARK)
-        return self._last[1]
+        """All the light. A fit often comes back to an image, to linearise or to diagnose, so the last few are kept."""
+        for earlier, total in self._recent:
+            if self.slabs.comm.allreduce(np.array_equal(image, earlier), MPI.LAND):
+                return total
+        total = direct + self._fine.light(image, direct).clip(0) + np.float32(DARK)
+        self._recent = [(image.copy(), total), *self._recent][:RECENT]
+        return total
 
     def predict(self, image: Array) -> Array:
         return np.log(self._total(image, np.exp(self._direct.predict(image) - self._depths)))

@@ -8,7 +8,7 @@ from ...errors import require
 from ...experiment.fields import cell_means
 from ...experiment.geometry import Domain, Grid
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import LANES, width_for
+from ...numerics.lanes import width_for
 
 DEPTH = 6.0
 """The largest scattering depth, across the prism's shortest side, at which the model has been checked."""
@@ -16,10 +16,6 @@ G_RANGE = (-0.5, 0.9)
 """The same for g. Only a forward peak is set aside, so the rule must resolve a backward one."""
 PEAK = 0.03
 """The part of the law that the directions may leave unresolved."""
-KEPT = 30_000_000
-"""The entries of readout matrices that a rank keeps, 8 bytes each. A moving panel has a matrix for each shot."""
-READOUT = 60e6, 3e6
-"""The usual bytes of such a matrix in 3-D: to predict, and to differentiate."""
 THINNEST = 0.7
 """However thin the prism, each axis gets this part of the cells that it would have in a cube."""
 
@@ -83,16 +79,9 @@ def resolve(effort: Effort, scattering: Scattering, domain: Domain, fineness: fl
     return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2)
 
 
-def peak_bytes(scattering: Scattering, domain: Domain, shots: int, places: int) -> tuple[float, float]:
-    """For a rank with so many shots and places of the panel: two linearisations and the readouts, and a prediction."""
-
-    def field(at: Resolution) -> float:
-        return float(4 * width_for(shots) * np.prod(at.grid.cells) * 2 * at.moments ** (domain.dim - 1))
-
-    fine, coarse = (resolve(efforts[domain.dim], scattering, domain) for efforts in (PREDICTION, DERIVATIVE))
-    paths = float(8 * shots * np.prod(coarse.grid.cells) * sum(coarse.grid.cells))
-    readouts = (domain.dim == 3) * (min(places * READOUT[0], 8 * KEPT + READOUT[0]) + (2 * places + 12) * READOUT[1])
-    return readouts + 2 * (2 * field(coarse) * -(-shots // LANES) + paths), 3.5 * field(fine)
+def lanes_for(shots: int) -> int:
+    """Those of a batch of shots. One lane is no faster than four, and would have to be compiled as well."""
+    return width_for(max(shots, 2))
 
 
 def limits(scattering: Scattering, domain: Domain) -> list[str]:

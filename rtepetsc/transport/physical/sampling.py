@@ -5,11 +5,13 @@ from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
 from ...distribution.slabs import field_box
-from ...experiment.geometry import Array, Grid, lattice
+from ...experiment.geometry import Array, Domain, Grid, lattice
 from ...experiment.panel import Panel
 
 NODES = 48
 """The most nodes along an axis of a panel in 3-D, and a quarter of the most in 2-D."""
+PROBES = 33
+"""The points along an axis of a panel at which its distance from the prism is measured."""
 
 
 def _along_each_axis(matrices: list[Array], values: Array) -> Array:
@@ -70,16 +72,29 @@ def _splines(pixels: int, count: int) -> tuple[Array, Array]:
     return nodes, integral(centres + 0.5) - integral(centres - 0.5)
 
 
-def panel_nodes(panel: Panel, grid: Grid, step: float) -> tuple[Array, Basis]:
-    """Points (shots, nodes, dim) of the panel that resolve the light from this grid, and the splines through them.
+def clearances(panel: Panel, domain: Domain) -> Array:
+    """The distance from the prism to each shot's panel, or minus the depth to which the panel enters it."""
+    offsets = lattice([np.linspace(-0.5, 0.5, PROBES) * (n - 1) for n in panel.counts]).reshape(-1, panel.dim - 1)
+    found = []
+    for centre, steps in zip(panel.centres, panel.steps, strict=True):
+        beyond = abs(centre + offsets @ steps - domain.centre) - domain.sides / 2
+        found.append((np.linalg.norm(beyond.clip(0), axis=1) + beyond.max(axis=1).clip(max=0)).min())
+    return np.array(found)
+
+
+def node_counts(panel: Panel, grid: Grid, step: float) -> Array:
+    """Those along u[, v] that resolve the light from this grid.
 
     Over the gap to the panel, the `step` between two directions blurs the light further.
     """
-    domain, fine = grid.domain, np.linspace(-0.5, 0.5, 33)
-    probes = panel.centres[:, None] + lattice([fine * n for n in panel.counts]).reshape(-1, panel.dim - 1) @ panel.steps
-    gap = np.linalg.norm((abs(probes - domain.centre) - domain.sides / 2).clip(0), axis=-1).min()
+    gap = max(clearances(panel, grid.domain).min(), 0)
     sides = panel.counts * np.linalg.norm(panel.steps, axis=2).max(axis=0)
-    counts = np.clip(sides / (grid.spacing.max() + step * gap) + 2, 6, NODES * (4 if panel.dim == 2 else 1)).astype(int)
+    return np.clip(sides / (grid.spacing.max() + step * gap) + 2, 6, NODES * (4 if panel.dim == 2 else 1)).astype(int)
+
+
+def panel_nodes(panel: Panel, grid: Grid, step: float) -> tuple[Array, Basis]:
+    """The nodes (shots, nodes, dim) of the panel, and the splines through them."""
+    counts = node_counts(panel, grid, step)
     (across, columns), (up, rows) = _splines(panel.columns, counts[0]), _splines(panel.rows, counts[-1])
     offsets = lattice([up, across]).reshape(-1, 2)[:, ::-1][:, : panel.dim - 1]
     return panel.centres[:, None] + offsets @ panel.steps, Basis(rows, columns)

@@ -76,14 +76,18 @@ def _weight(energies: list[Array], left: Array, tail: float) -> tuple[Array, Arr
     return left * (1 + closing * rest), left * (1 - closing)
 
 
+def last_rule(at: Resolution, g: float) -> Ordinates:
+    """The directions along which the light leaves."""
+    return Ordinates(at.grid.domain.dim, at.last_moments, g)
+
+
 class Solver:
-    """`mu_s` has a value for each cell. The light leaves along the directions of `leaving`, in so many lanes."""
+    """`mu_s` has a value for each cell. It solves for as many sources as it has lanes, `width`."""
 
     def __init__(self, at: Resolution, mu_s: Array, g: float, width: int) -> None:
         dim, self.grid, self._tail, self._mu_s = at.grid.domain.dim, at.grid, at.tail, mu_s.ravel()
-        self._inner = self.leaving = inner = Ordinates(dim, at.moments, g)
-        if at.last_moments > at.moments:
-            self.leaving = Ordinates(dim, at.last_moments, g)
+        self._inner = inner = Ordinates(dim, at.moments, g)
+        self._leaving = last_rule(at, g)
         self._width, self._flight = width, _Flight(at.grid, inner.directions, width)
         self._weights = inner.weights.astype(np.float32)
         self._rate = ((1 - inner.peak) * self._mu_s).astype(np.float32)
@@ -96,11 +100,11 @@ class Solver:
         directions, law = rule.everywhere[:, part].astype(np.float32), rule.law.astype(np.float32)
         sweeps.first_collision(light, packed(strength), packed(incoming), directions, law)
 
-    def solve(self, mu_a: Array, sources: Array, record: bool = False) -> tuple[Array, Linearisation | None]:
+    def solve(self, mu_a: Array, lamps: Array, record: bool = False) -> tuple[Array, Linearisation | None]:
         """The scattered light that leaves the prism and, with `record`, what the derivative of the series needs."""
         sigma, flight = mu_a.ravel().astype(float) + self._rate, self._flight
-        fluxes, heading, paths = zip(*(beam(self.grid, source, sigma, record) for source in sources), strict=True)
-        flux, incoming = (in_lanes(np.reshape(part, (len(sources), -1)), self._width) for part in (fluxes, heading))
+        fluxes, heading, paths = zip(*(beam(self.grid, lamp, sigma, record) for lamp in lamps), strict=True)
+        flux, incoming = (in_lanes(np.reshape(part, (len(lamps), -1)), self._width) for part in (fluxes, heading))
         light, total, outside, inverse = flight.field(), flight.field(), flight.outside(), flight.inverse(sigma)
         self._collide(light, flux * self._rate[:, None], incoming, self._inner)
         first = light.copy() if record else light
@@ -115,13 +119,13 @@ class Solver:
                 break
             energy = sweeps.scatter(light, light, self._rate, self._forward, self._weights, self._scratch)
             energies.append(unpacked(energy).astype(float))
-        if self.leaving is not self._inner:
+        if self._leaving.moments > self._inner.moments:
             outside = self._last_flight(mu_a.ravel(), flux, incoming, total, light)
         return outside, Linearisation(first, total, weights, vstack(paths, "csr"), inverse) if record else None
 
     def _last_flight(self, mu_a: Array, flux: Array, incoming: Array, total: Array, room: Array) -> Array:
         """Scatters the beam and u into the finer directions, as many at a time as fit the room, and lets them out."""
-        rule, n = self.leaving, len(self.leaving.weights)
+        rule, n = self._leaving, len(self._leaving.weights)
         rate, blocks = ((1 - rule.peak) * self._mu_s).astype(np.float32), rule.blocks(self._inner).swapaxes(1, 2)
         outside = zeros(rule.octants * face_count(self.grid) * n, self._width)
         for start in range(0, n, self._flight.n):

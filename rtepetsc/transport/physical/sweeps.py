@@ -171,22 +171,3 @@ def unmix(light: Array, first: Array, total: Array, depth: Array, change: Array,
             b += get(total, at) * get(light, at)
         put(depth, cell, a)
         put(change, cell, b)
-
-
-@kernel
-def gather(starts: Array, columns: Array, entries: Array, values: Array, result: Array) -> None:
-    """result = A values, for a matrix A in compressed rows."""
-    for row in range(len(result)):
-        total = zero(values)
-        for at in range(starts[row], starts[row + 1]):
-            total += get(values, columns[at]) * get(entries, at)
-        put(result, row, total)
-
-
-@kernel
-def spread(starts: Array, columns: Array, entries: Array, values: Array, result: Array) -> None:
-    """result += A^T values."""
-    for row in range(len(values)):
-        value = get(values, row)
-        for at in range(starts[row], starts[row + 1]):
-            put(result, columns[at], get(result, columns[at]) + value * get(entries, at))
