@@ -1,5 +1,6 @@
 """Times whole commands, for the benchmarks of speed."""
 
+import json
 import os
 import shlex
 import subprocess
@@ -23,6 +24,7 @@ class Run(NamedTuple):
     seconds: float
     gigabytes: float
     image: np.ndarray
+    summary: dict
 
 
 def python(*words):
@@ -48,7 +50,8 @@ def reconstruct(case, data, ranks=2, source=ROOT, variables=None):
             raise subprocess.CalledProcessError(job.returncode, command)
         seconds, grid = perf_counter() - start, pv.read(Path(out, "result.pvti"))
         shape = [n - 1 for n in grid.dimensions if n > 1]
-        return Run(seconds, peak / 1e9, np.array(grid.cell_data["mu_a"]).reshape(shape, order="F"))
+        image = np.array(grid.cell_data["mu_a"]).reshape(shape, order="F")
+        return Run(seconds, peak / 1e9, image, json.loads(Path(out, "summary.json").read_text()))
 
 
 @contextmanager

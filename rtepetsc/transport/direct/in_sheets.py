@@ -19,9 +19,12 @@ ORDERS = {1: (0, 2, 1), 2: (0, 1, 2), 0: (2, 1, 0)}
 f32 = np.float32
 
 
-def is_upright(grid: Grid, panel: Panel, axis: int) -> bool:
-    strays = abs(panel.steps) / grid.spacing * panel.counts[:, None] / 2
-    return bool(max(strays[:, 0, axis].max(), np.delete(strays[:, 1], axis, axis=1).max()) < ALIGNED)
+def upright_axis(grid: Grid, panel: Panel) -> int | None:
+    """The axis along which the panel's columns run in every shot, if there is one."""
+    steps = np.vstack([panel.steps, panel.origins[:, 1:]])
+    u, v = abs(steps).max(axis=0) / grid.spacing * panel.counts[:, None] / 2
+    axis = int(v.argmax())
+    return axis if max(u[axis], *np.delete(v, axis)) < ALIGNED else None
 
 
 def _rigs(grid: Grid, panel: Panel, axis: int, rows: slice, split: int) -> Array:

@@ -10,7 +10,7 @@ from ...experiment.panel import Panel
 from ...numerics.lanes import LANES, width_for
 from ..operator import Operator
 from .in_planes import CACHE, InPlanes, fan_quarters
-from .in_sheets import InSheets, is_upright
+from .in_sheets import InSheets, upright_axis
 from .in_volume import InVolume
 from .rectified import Rectified, sheet_axis
 from .tracing import RUN, beam_offsets
@@ -20,9 +20,11 @@ def projector(grid: Grid, panel: Panel, slabs: Slabs) -> Operator:
     """For any panel. It is many times faster where some axis of the prism lies across the light of every shot."""
     if (quarters := fan_quarters(grid, panel)) is not None:
         return InPlanes(grid, panel, slabs, quarters)
-    if (axis := sheet_axis(grid, panel)) is None:
-        return InVolume(grid, panel, slabs)
-    return (InSheets if is_upright(grid, panel, axis) else Rectified)(grid, panel, slabs, axis)
+    if (axis := upright_axis(grid, panel)) is not None:
+        return InSheets(grid, panel, slabs, axis)
+    if (axis := sheet_axis(grid, panel)) is not None:
+        return Rectified(grid, panel, slabs, axis)
+    return InVolume(grid, panel, slabs)
 
 
 def peak_bytes(grid: Grid, panel: Panel, ranks: int) -> tuple[float, float]:

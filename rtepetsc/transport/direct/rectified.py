@@ -1,7 +1,8 @@
 """The projector for a panel that is rolled or tilted. It traces an upright one in its place, and interpolates.
 
 A central projection from one plane to another is a homography, and a parallel one is affine. The interpolation is
-Catmull and Rom's cubic, which adds no blur of second order to that of the upright panel's pixels.
+Catmull and Rom's cubic, which adds no blur of second order. Shadows of cells have detail as fine as a pixel, so it
+interpolates between pixels that overlap by half: each is the mean of 2 x 2 of the upright panel's.
 """
 
 from dataclasses import replace
@@ -15,11 +16,11 @@ from ...numerics.compiled import bare, inline
 from ..operator import LinearOperator
 from .in_sheets import InSheets
 
-STEEPEST = np.sin(np.radians(55))
-"""The most that the light may run along the axis."""
+STEEPEST = np.sin(np.radians(20))
+"""The most that the light may run along the axis. Past that the stages are so short that single beams are faster."""
 NEAREST = 1.3
 """Across the axis, a source must stand so many times as far from the prism's centre as its corners."""
-MARGIN = 3
+MARGIN = 4
 """The pixels round an upright panel, for the cubic's taps."""
 f32 = np.float32
 
@@ -38,7 +39,7 @@ def sheet_axis(grid: Grid, panel: Panel) -> int | None:
 
 
 def upright_panel(grid: Grid, panel: Panel, axis: int) -> tuple[Panel, Array]:
-    """One behind the prism that sees all that this one sees of it, with pixels of about the same beams.
+    """One behind the prism that sees all that this one sees of it, with beams about half as wide.
 
     The matrices (shots, 3, 3) take (column, row, 1) of the given panel to a multiple of the same on the upright one.
     """
@@ -55,7 +56,7 @@ def upright_panel(grid: Grid, panel: Panel, axis: int) -> tuple[Panel, Array]:
 
     middle = np.append(panel.shadows(domain.centre[None])[:, 0], np.ones((len(vectors), 1)), axis=1)
     near = _mapped(maps(unit), middle[:, None] + np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0]]))
-    pitches = np.linalg.norm(near[:, 1:] - near[:, :1], axis=1)
+    pitches = np.linalg.norm(near[:, 1:] - near[:, :1], axis=1) / 2
     edges = _mapped(maps(unit), _corners(panel, slice(0, panel.rows)))
     shadows = unit.shadows(domain.corners)
     low, high = np.fmax(shadows.min(axis=1), edges.min(axis=1)), np.fmin(shadows.max(axis=1), edges.max(axis=1))
@@ -96,12 +97,12 @@ class Rectified(LinearOperator):
         super().__init__(grid, slabs)
         upright, maps = upright_panel(grid, panel, axis)
         heights = _mapped(maps, _corners(panel, slabs.part))[..., 1]
-        ends = np.where(np.isnan(heights).any(), [0, upright.rows], [heights.min() - 1, heights.max() + MARGIN])
+        ends = np.where(np.isnan(heights).any(), [0, upright.rows], [heights.min() - 2, heights.max() + MARGIN])
         first, stop = ends.clip(0, upright.rows).astype(int).tolist() if slabs.local[0] else (0, 0)
         self._sheets = InSheets(grid, upright, slabs, axis, slice(first, stop))
         self._shape = stop - first, *upright.shape[1:]
         maps[:, :, 2] += slabs.part.start * maps[:, :, 1]
-        maps[:, 1] -= first * maps[:, 2]
+        maps[:, :2] -= np.array([[0.5], [first + 0.5]]) * maps[:, 2:]
         self._maps = maps
 
     def tangent(self, change: Array) -> Array:
@@ -116,15 +117,19 @@ class Rectified(LinearOperator):
 
 
 @inline
-def _cubic(t: float) -> tuple[float, float, float, float]:
-    """The weights of the values at -1, 0, 1 and 2."""
+def _cubic(t: float) -> tuple[float, float, float, float, float]:
+    """The weights of five values, for the cubic through the means of neighbours, at t past the second mean."""
     s, half = f32(1) - t, f32(0.5) * t * (f32(1) - t)
-    return -half * s, s + half * (f32(2) - f32(3) * t), t + half * (f32(2) - f32(3) * s), -half * t
+    a, b, c, d = -half * s, s + half * (f32(2) - f32(3) * t), t + half * (f32(2) - f32(3) * s), -half * t
+    return a / f32(2), (a + b) / f32(2), (b + c) / f32(2), (c + d) / f32(2), d / f32(2)
 
 
 @bare
 def _interpolate(upright: Array, maps: Array, values: Array, back: bool) -> None:
-    """Both arrays are (rows, shots, columns). A pixel whose taps leave the upright panel does not see the prism."""
+    """Both arrays are (rows, shots, columns). A pixel whose taps leave the upright panel does not see the prism.
+
+    The maps count the overlapping pixels, of which the first lies between the upright panel's first two.
+    """
     for shot in range(len(maps)):
         (a, b, c), (d, e, f), (g, h, i) = maps[shot, 0], maps[shot, 1], maps[shot, 2]
         for row in range(values.shape[0]):
@@ -132,11 +137,11 @@ def _interpolate(upright: Array, maps: Array, values: Array, back: bool) -> None
                 scale = 1 / (g * column + h * row + i)
                 x, y = (a * column + b * row + c) * scale, (d * column + e * row + f) * scale
                 total = f32(0)
-                if scale > 0 and 1 <= x < upright.shape[2] - 2 and 1 <= y < upright.shape[0] - 2:
+                if scale > 0 and 1 <= x < upright.shape[2] - 3 and 1 <= y < upright.shape[0] - 3:
                     left, top = np.uint32(x - 1), np.uint32(y - 1)
                     across, down = _cubic(f32(x - 1 - left)), _cubic(f32(y - 1 - top))
-                    for j in range(np.uint32(4)):
-                        for k in range(np.uint32(4)):
+                    for j in range(np.uint32(5)):
+                        for k in range(np.uint32(5)):
                             if back:
                                 upright[top + j, shot, left + k] += down[j] * across[k] * values[row, shot, column]
                             else:
