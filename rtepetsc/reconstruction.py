@@ -29,6 +29,7 @@ from .experiment.case import Case
 from .experiment.fields import cell_means
 from .experiment.geometry import Array, Box, Grid
 from .experiment.settings import Reasons, Settings
+from .fitting.calibration import followed, moved_views, report_geometry, wanted_moves
 from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.rounds import Fit
 from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
@@ -213,8 +214,11 @@ def _solve(
     cells = progress.record.setdefault("start_cells", list(start_grid(case, coarse, reasons).cells))
     grid = Grid(case.domain, tuple(cells))
     slabs = image_slabs(grid, comm)
-    if not lines:
-        progress.say("the sources lie on no line, which convexification needs, so the fit starts from nothing")
+    with agreed(comm):
+        visibilities = wanted_moves(case, views)
+    progress.record["start"] = "zero" if mode == "alone" else "convexification"
+    why = "as solver.second_stage asks" if lines else "since convexification needs sources on lines or, in 2-D, on arcs"
+    progress.say(f"start: mu_a = 0, {why}" if mode == "alone" else "start: convexification")
     with LOGGED["convexification"]:
         start = np.zeros(slabs.local) if mode == "alone" else convexify(lines, grid, reasons, progress)
     images = {"mu_a": _on(case, start, grid, comm)}
@@ -223,7 +227,7 @@ def _solve(
     kept = {"start": dict(enumerate(start, slabs.part.start))}
     if mode != "alone":
         images["mu_a_convexification"] = images["mu_a"]
-    plan, cells = plan_for(case, views, mode == "alone", reasons), image_slabs(case.grid, comm)
+    plan, cells = plan_for(case, views, mode == "alone", reasons, followed(visibilities)), image_slabs(case.grid, comm)
     if "search" in progress.record:
         images["mu_a"] = progress.restore("cells", np.zeros(cells.local), cells.part.start)
     else:
@@ -231,6 +235,7 @@ def _solve(
             final = Fit(views, plan, progress, kept).better(images["mu_a"], forced=mode != "auto")
         if progress.record["second_stage"]["kept"]:
             images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
+        report_geometry(views, visibilities, progress)
         if not case.materials or progress.record["second_stage"].get("failed"):
             return images, final
         del final  # the shapes need its operators' memory
@@ -251,10 +256,12 @@ def _with_shapes(
 ) -> tuple[dict[str, Array], Evaluation]:
     """The images after a fit of shapes, and what the new mu_a makes of the data."""
 
-    def views_on(team: MPI.Comm) -> Sequence[View]:
-        return views if team == progress.comm else views_of(search.case, data, team)
+    factor, moves = _factor(progress), _kept(progress).get("moves", {})
+    views = moved_views(views, moves)
 
-    factor = _factor(progress)
+    def views_on(team: MPI.Comm) -> Sequence[View]:
+        return views if team == progress.comm else moved_views(views_of(search.case, data, team), moves)
+
     if shapes := fit_shapes(views_on, search, images, factor, progress, kept):
         images = images | {"mu_a_cells": images["mu_a"]} | shapes.images
         return images, DataTerms(views, shapes.grid, factor).evaluate(shapes.fine)
@@ -265,9 +272,14 @@ def _on(case: Case, image: Array, grid: Grid, comm: MPI.Comm) -> Array:
     return regridded(image, grid, case.grid, comm, smooth=True)
 
 
-def _factor(progress: Progress) -> float:
+def _kept(progress: Progress) -> dict[str, Any]:
+    """The report of the fit, unless its image was discarded."""
     report = progress.record.get("second_stage", {})
-    return report.get("scattering_factor", 1.0) if report.get("kept") else 1.0
+    return report if report.get("kept") else {}
+
+
+def _factor(progress: Progress) -> float:
+    return _kept(progress).get("scattering_factor", 1.0)
 
 
 def _radiance_frames(view: View, image: Array, show: Frame, progress: Progress) -> None:

@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, minimize
 
 from ..experiment.geometry import Array
 from ..fitting.data_terms import DataTerms, Evaluation
-from ..fitting.factor import nudged
+from ..fitting.nuisances import nudged
 from ..views.view import View
 from .residuals import trust_in
 

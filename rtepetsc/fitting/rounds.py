@@ -18,19 +18,18 @@ from ..runtime.progress import Layers, Progress, time_left
 from ..runtime.timing import LOGGED
 from ..transport.operator import Jacobian
 from ..views.view import View
+from .calibration import moved_views
 from .data_terms import DataTerms, Evaluation
-from .factor import Factor
+from .nuisances import FACTOR, Elimination, panel_moves, scattering_factor
 from .prior import Round
 from .problem import Problem
-from .settings import TOLERANCE, Plan
+from .settings import Plan
 from .solver import minimise
 from .splitting import Duals
 
 STAGE = "second stage"
 LAST = 3
 """The last round may take so many times the steps of the others."""
-FINER = 0.66
-"""Cells are cut while the model's error exceeds this part of the noise."""
 WORSE, HALVINGS = 2.0, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
 DECISIVE_FALL = 5.0
@@ -53,6 +52,7 @@ class Fit:
         self.report = progress.record.setdefault("second_stage", {"rounds": 0, "iterations": 0, "converged": False})
         self.history: list[float] = progress.record["history"].setdefault("held-out misfit", [])
         self._terms: DataTerms | None = None
+        self._moves: dict[str, float] = {}
         self._duals = Duals(np.zeros(0), [])
         self._holders: list[Slabs] = []
         self._first, self._rate = self.report["rounds"], 0.0
@@ -64,7 +64,8 @@ class Fit:
         final_misfit = max([*self.history[-1:], fitted.misfit])
         start_misfit = self.history[0] if self.history else 0.0
         if start_misfit < DECISIVE_FALL * final_misfit:
-            terms = DataTerms(self.views, fitted.terms.grid) if self.plan.case.solver.fit_scattering else fitted.terms
+            changed = self.plan.case.solver.fit_scattering or self.plan.moves
+            terms = DataTerms(self.views, fitted.terms.grid) if changed else fitted.terms
             fallback = terms.evaluate(regridded(start, grid, terms.grid, self.comm))
             start_misfit = fallback.misfit
         held_out = sum(np.prod(rays.slabs.shape) for rays in fitted.terms.rays) / FOLDS
@@ -100,12 +101,13 @@ class Fit:
         done = self.report["rounds"]
         rung = self.plan.ladder[min(done, len(self.plan.ladder) - 1)]
         finer = done and np.greater(rung.cells, np.maximum(self.plan.case.cells, grid.cells)).any()
-        return grid if finer and all(model <= FINER * noise for noise, model in self.report["errors"]) else rung
+        least = self.plan.defaults.least_model_error
+        return grid if finer and all(model < least * noise for noise, model in self.report["errors"]) else rung
 
     def _terms_on(self, grid: Grid) -> DataTerms:
-        factor = self.report.get("scattering_factor", 1.0)
-        if self._terms is None or (self._terms.grid, self._terms.factor) != (grid, factor):
-            self._terms = DataTerms(self.views, grid, factor)
+        factor, moves = self.report.get("scattering_factor", 1.0), self.report.get("moves", {})
+        if self._terms is None or (self._terms.grid, self._terms.factor, self._moves) != (grid, factor, moves):
+            self._terms, self._moves = DataTerms(moved_views(self.views, moves), grid, factor), dict(moves)
         return self._terms
 
     def _evaluated(self, image: Array, grid: Grid) -> Evaluation:
@@ -113,7 +115,7 @@ class Fit:
         terms = self._terms_on(self._next_grid(grid))
         return terms.evaluate(regridded(image, grid, terms.grid, self.comm), linearise=not self._over)
 
-    def _problem(self, start: Evaluation, progress: float) -> tuple[Problem, Factor | None]:
+    def _problem(self, start: Evaluation, progress: float) -> tuple[Problem, Elimination | None]:
         """The last round uses the held-out readings too."""
         defaults, jacobians = self.plan.defaults, []
         for (rays, residual), operator, errors in zip(
@@ -124,7 +126,9 @@ class Fit:
         state = Round(self.plan, start, jacobians, progress)
         with LOGGED["prior set-up"]:
             prior, (lower, upper) = first_of(PRIORS, state), state.bounds()
-        factor = Factor(start, jacobians) if self.plan.case.solver.fit_scattering else None
+        nuisances = [scattering_factor(start)] if self.plan.case.solver.fit_scattering else []
+        nuisances += panel_moves(start, self.plan.moves) if self.plan.moves else []
+        elimination = Elimination(nuisances, start, jacobians) if nuisances else None
         return Problem(
             jacobians=jacobians,
             residuals=[k.misfit.reduced(residual) for k, residual in zip(jacobians, start.residuals, strict=True)],
@@ -134,17 +138,29 @@ class Fit:
             upper=upper,
             faint=LEAST_RMS * state.typical,
             slabs=start.terms.slabs,
-        ), factor
+        ), elimination
+
+    def _take(self, steps: dict[str, tuple[float, float]]) -> None:
+        """Records the nuisances' new values and their uncertainties."""
+        for name, (step, error) in steps.items():
+            if name == FACTOR:
+                factor = self.report.get("scattering_factor", 1.0) * float(np.exp(step))
+                self.report |= {"scattering_factor": factor, "scattering_uncertainty": factor * error}
+            else:
+                moves = self.report.setdefault("moves", {})
+                moves[name] = moves.get(name, 0.0) + step
+                self.report.setdefault("move_errors", {})[name] = error
 
     def _round(self, start: Evaluation) -> Array:
         """Solves and reports the next round, and returns its image."""
         report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
         number, last = report["rounds"], len(self.plan.ladder) - 1
-        problem, factor = self._problem(start, number / last)
+        problem, elimination = self._problem(start, number / last)
         most = self.plan.defaults.steps * (LAST if number == last else 1)
-        image, steps, settled = minimise(problem, self._carried(problem, grid), TOLERANCE, most, self._watch)
-        if factor:
-            report["scattering_factor"], report["scattering_uncertainty"] = factor.updated(image)
+        duals, tolerance = self._carried(problem, grid), self.plan.defaults.tolerance
+        image, steps, settled = minimise(problem, duals, tolerance, most, self._watch)
+        if elimination:
+            self._take(elimination.steps(image))
         self.history.append(start.misfit)
         report |= {"rounds": number + 1, "iterations": report["iterations"] + steps, "cells": list(grid.cells)}
         report |= {"error": start.misfit, "errors": [list(errors) for errors in start.errors]}

@@ -1,7 +1,7 @@
 """The second stage's settings, and the rules that fill in those that the user left open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,8 +18,12 @@ COARSEST = 16
 """No round merges the cells to fewer than so many along an axis."""
 ALONE = 4
 """The further rounds that a start from nothing gets."""
-TOLERANCE = 4e-3
-"""A round has converged when ten steps change the image by less than this part of it."""
+WIDEST_GAP = np.radians(50)
+"""The light surrounds the object if, seen along some axis, no wider range of directions is missing from half a turn."""
+CALIBRATING = 2
+"""Rounds on a coarse grid are taken so many times while the panel's pose is fitted."""
+FEWEST_ROUNDS = 4
+"""An orbit needs so many for its estimate of the errors to fall from the size of the shadows to that of the noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,8 @@ class Plan:
     defaults: Defaults
     ladder: tuple[Grid, ...]
     tv_weight: float
+    moves: tuple[str, ...] = ()
+    """Those of the panel that are fitted too."""
 
 
 def second_stage(case: Case, impossible: bool, startable: bool, reasons: Reasons) -> SecondStage:
@@ -47,7 +53,7 @@ def second_stage(case: Case, impossible: bool, startable: bool, reasons: Reasons
         "convexification needs sources on lines that miss the prism or, in 2-D, on arcs. For this rig, leave "
         "solver.preset, scheme and second_stage unset, and the fit will start from nothing",
     )
-    for name in ("levels", "materials", "fit_scattering"):
+    for name in ("levels", "materials", "fit_scattering", "fit_geometry"):
         require(mode != "never" or not getattr(given, name), f"solver.{name} needs the second stage")
     require(not (given.fit_scattering and case.scattering.absent), "solver.fit_scattering needs mu_s > 0 to start from")
     return mode if startable else "alone"
@@ -73,14 +79,42 @@ def finest_grid(case: Case, lateral: Array, defaults: Defaults, reasons: Reasons
     return Grid(case.domain, tuple((cuts * case.cells).tolist()))
 
 
-def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons) -> Plan:
-    defaults = defaults_of([view.model for view in views])
-    lateral = lateral_axes(case, [view.places for view in views])
+def surrounded(case: Case, places: Array) -> bool:
+    """Whether the light from these sources has crossed the prism from all sides of an axis."""
+    rays = case.domain.centre - places
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    for planar in (rays - rays.mean(axis=0), rays):  # about the axis of a whole turn, and of half of one
+        across, along = np.linalg.eigh(planar.T @ planar)[1].T[-2:]
+        angles = np.sort(np.arctan2(rays @ across, rays @ along) % np.pi)
+        if np.diff(angles, append=angles[0] + np.pi).max() <= WIDEST_GAP:
+            return True
+    return False
+
+
+def on_an_orbit(defaults: Defaults) -> Defaults:
+    """For light that surrounds the object, the preconditioner is nearly the inverse, and one short round a grid will do.
+
+    Every edge is seen edge on in some shot. Those readings fit worst and tell most, so they keep their weight.
+    """
+    return replace(defaults, merges=(8, 4, 2), cuts=(1, 2), tails=np.inf, least_model_error=0.0, tolerance=0.03)
+
+
+def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons, moves: Sequence[str] = ()) -> Plan:
+    defaults, places = defaults_of([view.model for view in views]), [view.places for view in views]
+    orbit = not any(view.straight for view in views) and surrounded(case, np.concatenate(places))
+    defaults = on_an_orbit(defaults) if orbit else defaults
+    lateral = lateral_axes(case, places)
     kept = np.where(lateral, defaults.lateral_refinement, 1) * case.cells
     merged = (-(-kept // k) for k in defaults.merges if min(case.cells) >= COARSEST * k)
     ladder = [Grid(case.domain, tuple(cells.tolist())) for cells in merged] or [case.grid]
     ladder += [finest_grid(case, lateral, defaults, reasons, parts) for parts in defaults.cuts]
     while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > defaults.fewest_rounds and not case.solver.levels:
         ladder.pop()
+    if orbit and ladder[-1] == ladder[-2]:
+        ladder.pop()
+    repeats = max(FEWEST_ROUNDS - len(ladder), 0) if orbit else ALONE * alone
     tv_weight = defaults.tv_weight * min(view.model.tv_factor(view) for view in views)
-    return Plan(case=case, defaults=defaults, ladder=(*ladder[:1] * ALONE * alone, *ladder), tv_weight=tv_weight)
+    ladder = [*ladder[:1] * repeats, *ladder]
+    if moves:  # each round takes one of Gauss and Newton's steps in them, and the coarse ones are cheap
+        ladder = [rung for rung in ladder for _ in range(CALIBRATING if rung.cells < case.grid.cells else 1)]
+    return Plan(case=case, defaults=defaults, ladder=tuple(ladder), tv_weight=tv_weight, moves=tuple(moves))

@@ -35,6 +35,8 @@ RAY = 90
 class DirectModel(Model):
     """The fit sees the pixels, binned to its cells. A subclass overrides `operator`."""
 
+    fits_pixels = True
+
     @property
     def defaults(self) -> Defaults:
         return FLAT if self.case.domain.dim == 2 else SOLID

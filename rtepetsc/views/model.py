@@ -72,6 +72,10 @@ class Defaults:
     """Huber's function is quadratic up to this part of the typical absorption."""
     levels_suffice: bool
     """Whether known levels take the place of the reweighting and the l1 term."""
+    least_model_error: float = 0.66
+    """Cells are cut only while the model's error is at least this part of the noise."""
+    tolerance: float = 4e-3
+    """A round has converged when ten steps change the image by less than this part of it."""
     factored: bool = False
     """Whether a fit of shapes needs a dense Jacobian, since the readings are too ill-conditioned for Krylov steps."""
 
@@ -83,6 +87,8 @@ class Model(ABC):
     """Whether it serves boundary tables, besides scans."""
     only_scatters = False
     """Whether direct light alone serves a scan when mu_s = 0."""
+    fits_pixels = False
+    """Whether its terms are a panel's pixels, so that the panel's pose can be fitted."""
     slack = 0.0
     """See measurement.counts.EmptyMedium, also for `undimmed`."""
     axes = "column", "row"

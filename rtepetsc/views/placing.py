@@ -16,7 +16,7 @@ from ..measurement.lines import lines_of
 from ..measurement.scan import STACKS, Scan
 from ..measurement.selection import Selection
 from .geometries import panel_of, planned_panel
-from .triangulation import COLUMNS, fixed_moves
+from .triangulation import COLUMNS, PLAIN, visibility
 
 SAME = 0.01
 """Two geometries whose shadows differ by less than this part of a pixel are one."""
@@ -24,15 +24,16 @@ SAME = 0.01
 
 @dataclass(frozen=True, kw_only=True)
 class Axis:
-    """The `column` of the file's frames at which the search put an orbit's axis. A pixel is now `width` of those."""
+    """The `column` of the file's frames on which an orbit's axis falls. A pixel is now `width` of those."""
 
     column: float
     width: int
+    searched: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Placed(Scan):
-    """`panel` has its rays, `numbers` are its shots' in the file, and `axis` is set if the case left that open."""
+    """`panel` has its rays, `numbers` are its shots' in the file, and `axis` is set for the orbit of [instrument]."""
 
     panel: Panel
     numbers: Array
@@ -57,11 +58,13 @@ def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
         case = replace(case, instrument=replace(instrument, centre_row=float(rows.mean())))
     panel, axis = _selected(_whole_panel(case, scan, rows), selection), None
 
-    if scan.vectors is None and instrument.orbit and instrument.axis is None and searching:
-        if COLUMNS in fixed_moves([panel], case.domain, [COLUMNS], surely=True):
+    if scan.vectors is None and instrument.orbit and instrument.axis is not None:
+        axis = Axis(column=instrument.axis, width=width, searched=False)
+    elif scan.vectors is None and instrument.orbit and searching:
+        if visibility([panel], case.domain, COLUMNS) >= PLAIN:
             column, how = _axis(case, scan, selection)
             case = replace(case, instrument=replace(case.instrument, axis=column))
-            panel, axis = _selected(_whole_panel(case, scan, rows), selection), Axis(column=column, width=width)
+            panel, axis = _selected(_whole_panel(case, scan, rows), selection), Axis(column=column, width=width, searched=True)
             notes.append(f"the axis falls near column {column:.1f}, from {how}")
         else:
             warnings.append(
@@ -74,7 +77,7 @@ def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
         notes.append("the scan's angles are not used: they serve only an instrument.orbit, for a scan without vectors")
 
     if _turns_about_rows(panel, case.domain):
-        selection = replace(selection, transposed=True)
+        selection, axis = replace(selection, transposed=True), None
         panel = replace(panel, vectors=panel.vectors[:, [0, 1, 3, 2]], rows=panel.columns, columns=panel.rows)
     stacks = {name: getattr(scan, name) for name in STACKS}
     if used := _described(selection, scan):

@@ -1,9 +1,11 @@
 """Some shots of a scan as a view."""
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
+from scipy.ndimage import correlate1d
 
 from ..distribution.slabs import Slabs
 from ..experiment.case import Case
@@ -21,7 +23,7 @@ from ..runtime.parallel import agreed, share
 from ..transport.direct.dealing import fit_slabs
 from .model import Model
 from .placing import Placed
-from .triangulation import moved
+from .triangulation import COLUMNS, ROLL, ROWS, moved
 from .view import LineView, Noisiness, View, as_rays, like_grid
 
 CHORD = 61
@@ -52,6 +54,26 @@ class ScanView(View):
         view.panel = moved(self.panel, moves)
         return view
 
+    @property
+    def coarseness(self) -> int:
+        """How many columns make a beam about as wide as one of the case's cells."""
+        return bins(self.panel, self.case.grid)[0]
+
+    def slopes(self, values: Array, rays: Rays, grid: Grid) -> dict[str, tuple[Array, float]]:
+        """For each move, the derivative of values on the rays of this grid, and the move by one of their pixels."""
+        (columns, rows), slabs, panel = bins(self.panel, grid), rays.slabs, self.panel
+        live = rays.weight > 0
+        along_u = np.gradient(values, axis=2) * live / columns
+        if panel.dim == 2:
+            return {COLUMNS: (along_u, columns)}
+        along_v = slabs.filtered(partial(correlate1d, weights=[-0.5, 0, 0.5], axis=0, mode="nearest"), values, 1)
+        along_v = along_v * live / rows
+        row, _, column = np.ogrid[slabs.box]
+        x, y = (column + 0.5) * columns - panel.columns / 2, (row + 0.5) * rows - panel.rows / 2
+        aspect = np.divide(*np.linalg.norm(panel.steps[0], axis=1))
+        turning = (x * aspect * along_v - y / aspect * along_u).astype(np.float32)
+        return {COLUMNS: (along_u, columns), ROWS: (along_v, rows), ROLL: (turning, 2 / max(slabs.shape[::2]))}
+
     def binned(self, grid: Grid) -> tuple[Rays, Panel]:
         """In pixels whose beams are at most a cell wide."""
         counts = bins(self.panel, grid)
@@ -72,7 +94,7 @@ class LineScanView(ScanView, LineView):
         with agreed(comm):
             self.medium = medium = line_medium(model, panel, line)
         super().__init__(model, scan, panel, line.shots, name, comm)
-        self.pose, self._straight = line.pose, line.straight
+        self.pose, self.straight = line.pose, line.straight
         self.relative = self.rays.relative or medium.scattering.absent
         self.scattering_depth = medium.rate * medium.domain.depth
         chord = medium.centre + medium.d * np.linspace(-1, 1, min(len(line.shots), CHORD))
@@ -86,7 +108,7 @@ class LineScanView(ScanView, LineView):
 
     def boundary(self, points: Array, grid: Grid) -> tuple[Array, Array]:
         values, weights = behind(*self._start_rays(grid), self.pose.to_object(points))
-        if not self._straight:
+        if not self.straight:
             values, weights = from_chord(values, weights, self.pose.to_rig(self.places), self.sources, points)
         return values, weights * ~self.medium.entering(points, self.sources)
 

@@ -31,11 +31,6 @@ def moved(panel: Panel, moves: dict[str, float]) -> Panel:
     return replace(panel, vectors=vectors)
 
 
-def fixed_moves(panels: Sequence[Panel], domain: Domain, wanted: Sequence[str], surely: bool = False) -> list[str]:
-    """Those of the wanted moves that the panels' shots can fix."""
-    return [move for move in wanted if visibility(panels, domain, move) >= (PLAIN if surely else VISIBLE)]
-
-
 def visibility(panels: Sequence[Panel], domain: Domain, move: str) -> float:
     panels = [panel[:: 1 + len(panel.vectors) // SHOTS] for panel in panels]
     points = lattice(Grid(domain, (3,) * domain.dim).centres).reshape(-1, domain.dim)

@@ -40,6 +40,8 @@ class View(ABC):
     sources: Array
     noise: Noisiness
     report: dict[str, Any]
+    straight = False
+    """Whether its sources lie on a straight line."""
     scattering_depth = 0.0
     """That of the medium which convexification sees, across the prism."""
 
@@ -62,6 +64,7 @@ class LineView(View):
     pose: Pose
     medium: Medium
     relative: bool
+    straight = True
 
     @abstractmethod
     def boundary(self, points: Array, grid: Grid) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
-from ...numerics.compiled import inline, kernel
+from ...numerics.compiled import bare, inline, kernel
 from ...numerics.lanes import add, get, put, zero
 
 PAD = 2
@@ -74,51 +74,76 @@ def through_volume(
     values; a row of one entry stands for all of them. `frames` (shots, 2, 3, 3) holds where the first pixel's ray
     starts and ends, and how those move with u and v. `offsets` places a pixel's beams, and its last row is their width.
     """
-    flat, table, width, beams = runs.reshape(-1), places.reshape(-1), runs.shape[1], len(offsets) - 1
     strides = np.array([places.shape[1] * places.shape[2] * RUN, places.shape[2] * RUN, 1])
-    origin, s, d = PAD * (strides[0] + strides[1]) + RUN, np.empty(3), np.empty(3)
-    cells, shares = np.empty((2, shape.max()), dtype=np.int32), np.empty((2, shape.max()), dtype=np.float32)
-    for row, shot, column, beam in np.ndindex((*sums.shape, beams)):
-        near, far, m, length = frames[shot, 0], frames[shot, 1], 0, 0.0
-        u, v = column + offsets[beam, 0], row + offsets[beam, 1]
-        for a in range(3):
-            s[a] = near[0, a] + u * near[1, a] + v * near[2, a]
-            d[a] = far[0, a] + u * far[1, a] + v * far[2, a] - s[a]
-            m = a if abs(d[a]) > abs(d[m]) else m
-            length += (d[a] * spacing[a]) ** 2
-        start, stop = max(0, s[m] + min(d[m], 0)), min(shape[m], s[m] + max(d[m], 0))
-        for a in ((m + 1) % 3, (m + 2) % 3):
-            rate = d[m] / (d[a] if abs(d[a]) > 1e-12 else 1e-12)
-            one, other = (-0.5 - s[a]) * rate, (shape[a] + 0.5 - s[a]) * rate
-            start, stop = max(start, s[m] + min(one, other)), min(stop, s[m] + max(one, other))
-        if start >= stop:
-            continue
-        low = int(start + 0.5)
-        layers, ahead = int(stop + 0.5) - low, low + 0.5 - s[m]
-        for side, a in enumerate(((m + 1) % 3, (m + 2) % 3)):
-            slope = d[a] / d[m]
-            first = _width(near, a, m, slope, offsets[-1])
-            spread = (_width(far, a, m, slope, offsets[-1]) - first) / d[m]
-            centre, size = np.float32(PAD + s[a] + slope * ahead), np.float32(first + spread * ahead)
-            step, widening = np.float32(slope), np.float32(spread)
+    work = np.empty((2, 3)), np.empty(shape.max() + 8, np.int32), np.empty((2, shape.max() + 8), np.float32)
+    image = runs.reshape(-1), places.reshape(-1), np.uint32(runs.shape[1])
+    for shot in range(sums.shape[1]):
+        _beams(image, strides, shape, frames[shot], spacing, offsets, work, sums[:, shot], back)
+
+
+@bare
+def _beams(
+    image: tuple, strides: Array, shape: Array, frame: Array, spacing: Array, offsets: Array, work: tuple, sums: Array,
+    back: bool,
+) -> None:  # fmt: skip
+    """Those of one shot."""
+    (flat, table, width), (ray, cells, shares), beams = image, work, len(offsets) - 1
+    s, d, near, far, f, g = ray[0], ray[1], frame[0], frame[1], shares[0], shares[1]
+    for row in range(sums.shape[0]):
+        for index in range(sums.shape[1] * beams):
+            column, beam = np.uint32(index) // np.uint32(beams), np.uint32(index) % np.uint32(beams)
+            u, v, length = column + offsets[beam, 0], row + offsets[beam, 1], 0.0
+            for a in range(3):
+                s[a] = near[0, a] + u * near[1, a] + v * near[2, a]
+                d[a] = far[0, a] + u * far[1, a] + v * far[2, a] - s[a]
+                length += (d[a] * spacing[a]) ** 2
+            m = int(abs(d[1]) > abs(d[0]))
+            m = 2 if abs(d[2]) > abs(d[m]) else m
+            a, b = (1, 2, 0)[m], (2, 0, 1)[m]
+            start, stop = max(0, s[m] + min(d[m], 0)), min(shape[m], s[m] + max(d[m], 0))
+            for side in a, b:
+                rate = d[m] / (d[side] if abs(d[side]) > 1e-12 else 1e-12)
+                one, other = (-0.5 - s[side]) * rate, (shape[side] + 0.5 - s[side]) * rate
+                start, stop = max(start, s[m] + min(one, other)), min(stop, s[m] + max(one, other))
+            if start >= stop:
+                continue
+            low = int(start + 0.5)
+            layers, ahead = np.uint32(int(stop + 0.5) - low), low + 0.5 - s[m]
+            one, other = _path(frame, s, d, a, m, ahead, offsets[-1]), _path(frame, s, d, b, m, ahead, offsets[-1])
+            p, q, along = np.int32(strides[a]), np.int32(strides[b]), np.int32(strides[m])
+            origin = np.int32(PAD * (strides[0] + strides[1]) + RUN + low * along - PAD * (p + q))
+            for k in range((layers + np.uint32(7)) // np.uint32(8) * np.uint32(8)):
+                i, f[k] = box(one[0] + one[1] * np.float32(k), one[1], one[2] + one[3] * np.float32(k))
+                j, g[k] = box(other[0] + other[1] * np.float32(k), other[1], other[2] + other[3] * np.float32(k))
+                cells[k] = origin + np.int32(k) * along + i * p + j * q
+            length = np.sqrt(length) / abs(d[m]) / beams
+            value, total = np.float32(length * sums[row, column]), np.float32(0)
             for k in range(layers):
-                along = np.float32(k)
-                cells[side, k], shares[side, k] = box(centre + step * along, step, size + widening * along)
-        p, q = strides[(m + 1) % 3], strides[(m + 2) % 3]
-        length = np.sqrt(length) / abs(d[m]) / beams
-        value, total = np.float32(length * sums[row, shot, column]), np.float32(0)
-        for k in range(layers):
-            i = origin + (low + k) * strides[m] + (cells[0, k] - PAD) * p + (cells[1, k] - PAD) * q
-            f, g = shares[0, k], shares[1, k]
-            for j, share in ((i, _ONE - g), (i + q, g)):
-                left, right = _address(table, width, j), _address(table, width, j + p)
+                w, x = _address(table, width, cells[k]), _address(table, width, cells[k] + p)
+                y, z = _address(table, width, cells[k] + q), _address(table, width, cells[k] + p + q)
                 if back:
-                    add(flat, left, value * share * (_ONE - f))
-                    add(flat, right, value * share * f)
+                    upper = value * g[k]
+                    lower = value - upper
+                    add(flat, w, lower * (_ONE - f[k]))
+                    add(flat, x, lower * f[k])
+                    add(flat, y, upper * (_ONE - f[k]))
+                    add(flat, z, upper * f[k])
                 else:
-                    total += share * ((_ONE - f) * get(flat, left) + f * get(flat, right))
-        if not back:
-            sums[row, shot, column] += length * total
+                    lower = get(flat, w) + f[k] * (get(flat, x) - get(flat, w))
+                    upper = get(flat, y) + f[k] * (get(flat, z) - get(flat, y))
+                    total += lower + g[k] * (upper - lower)
+            if not back:
+                sums[row, column] += length * total
+
+
+@inline
+def _path(frame: Array, s: Array, d: Array, a: int, m: int, ahead: float, sides: Array) -> tuple[Any, Any, Any, Any]:
+    """A beam's centre, slope, width and widening along the axis a, in the layer that lies so far `ahead` of its start."""
+    slope = d[a] / d[m]
+    first = _width(frame[0], a, m, slope, sides)
+    spread = (_width(frame[1], a, m, slope, sides) - first) / d[m]
+    centre, width = PAD + s[a] + slope * ahead, first + spread * ahead
+    return np.float32(centre), np.float32(slope), np.float32(width), np.float32(spread)
 
 
 @inline
@@ -130,4 +155,4 @@ def _width(frame: Array, a: int, m: int, slope: float, sides: Array) -> float:
 
 @inline
 def _address(table: Array, width: int, cell: int) -> int:
-    return table[np.uint64(cell) // np.uint64(RUN)] * width + (cell & width - 1)
+    return table[np.uint64(cell) // np.uint64(RUN)] * np.int64(width) + (cell & np.int64(width) - 1)

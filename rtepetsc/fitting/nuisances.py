@@ -1,0 +1,112 @@
+"""The unknowns besides the image: a factor on mu_s, and the panel's shift and roll.
+
+A round eliminates them as it does the gains, and then takes the values that its image implies.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..experiment.geometry import Array
+from ..measurement.misfit import SHOT, VIEW
+from ..transport.operator import Jacobian
+from ..views.scans import ScanView
+from .data_terms import DataTerms, Evaluation
+
+FACTOR = "scattering"
+STRIDE = 0.3
+"""How far ln of the factor may move in a round."""
+NUDGE = 0.03
+"""The change in ln of the factor by which the models are differentiated."""
+REACH = 1.5
+"""By so many of its pixels, as binned for the round, may the panel's edge move. Further, its shadows are not linear."""
+GROUPS = 6
+"""The runs of shots whose separate answers give the uncertainty."""
+
+
+class Nuisance(NamedTuple):
+    """`slopes` are the derivatives of each view's residual, and `stride` is the longest step in a round.
+
+    A view's flat and reference may measure it too. Then `background` has the slope and the residual of that.
+    """
+
+    name: str
+    slopes: list[Array]
+    stride: float
+    backgrounds: dict[int, tuple[Array, Array]]
+
+
+def nudged(at: Evaluation) -> tuple[DataTerms, list[Array]]:
+    """The terms for a slightly larger factor, and the derivative of each view's residual by the factor's logarithm."""
+    there = DataTerms(at.terms.views, at.terms.grid, at.terms.factor * np.exp(NUDGE))
+    pairs = zip(there.evaluate(at.image).residuals, at.residuals, strict=True)
+    return there, [(new - old) / np.float32(NUDGE) for new, old in pairs]
+
+
+def scattering_factor(start: Evaluation) -> Nuisance:
+    """Its logarithm."""
+    here, (there, slopes) = start.terms, nudged(start)
+    backgrounds = {
+        index: ((there.empties[index] - here.empties[index]) / NUDGE, here.empties[index] - rays.background)
+        for index, rays in enumerate(here.rays)
+        if rays.background is not None
+    }
+    return Nuisance(FACTOR, slopes, STRIDE, backgrounds)
+
+
+def panel_moves(start: Evaluation, moves: Sequence[str]) -> list[Nuisance]:
+    """A pixel that moves reads what its neighbour did, so the slopes are those of the prediction along the panel."""
+    terms, found = start.terms, []
+    for index, (view, rays, operator) in enumerate(zip(terms.views, terms.rays, terms.operators, strict=True)):
+        assert isinstance(view, ScanView)
+        shadow = operator.predict(start.image) - (terms.empties[index] if rays.relative else 0)
+        found.append(view.slopes(shadow, rays, terms.grid))
+    return [
+        Nuisance(move, [each[move][0] for each in found], REACH * min(each[move][1] for each in found), {})
+        for move in moves
+    ]
+
+
+class Elimination:
+    """Make it before the Jacobians are used, since it changes their misfits."""
+
+    def __init__(self, nuisances: Sequence[Nuisance], start: Evaluation, jacobians: Sequence[Jacobian]) -> None:
+        self.nuisances, self.start, self.jacobians = nuisances, start, jacobians
+        self._misfits, count = [jacobian.misfit for jacobian in jacobians], len(nuisances)
+        self._known = np.zeros((GROUPS, count, count + 1))
+        for row, nuisance in enumerate(nuisances):
+            for index, jacobian in enumerate(jacobians):
+                size = nuisance.stride
+                if index in nuisance.backgrounds:
+                    slope, residual = nuisance.backgrounds[index]
+                    sums = self._equations(index, [slope], residual)[:, 0]
+                    self._known[:, row, [row, count]] += sums
+                    size = (size**-2 + sums[:, 0].sum()) ** -0.5
+                jacobian.misfit = jacobian.misfit.allowing(VIEW, size, nuisance.slopes[index])
+
+    def _equations(self, index: int, slopes: Sequence[Array], residual: Array) -> Array:
+        """The normal equations of each group of shots, (groups, unknowns, unknowns + 1), with the right side last."""
+        slabs, weight = self.jacobians[index].slabs, self._misfits[index].weight
+        group = np.arange(slabs.shape[1])[slabs.box[1]] * GROUPS // slabs.shape[1]
+        sums = [
+            [np.bincount(group, (weight * slope * part).sum(SHOT, float), GROUPS) for part in (*slopes, -residual)]
+            for slope in slopes
+        ]
+        return slabs.comm.allreduce(np.moveaxis(sums, -1, 0))
+
+    def steps(self, image: Array) -> dict[str, tuple[float, float]]:
+        """By name, the change that goes with the round's image, and the standard uncertainty at that image.
+
+        That joins the noise, the disagreement between groups of shots, and the length of this step.
+        """
+        groups, strides = self._known.copy(), np.array([nuisance.stride for nuisance in self.nuisances])
+        for index, misfit in enumerate(self._misfits):
+            residual = self.start.residuals[index] + self.jacobians[index].operator.tangent(image - self.start.image)
+            slopes = [misfit.reduced(nuisance.slopes[index]) for nuisance in self.nuisances]
+            groups += self._equations(index, slopes, misfit.reduced(residual))
+        whole = groups.sum(axis=0) + np.diag(strides**-2.0) @ np.eye(len(strides), len(strides) + 1)
+        every, *others = (np.linalg.solve(each[:, :-1], each[:, -1]) for each in (whole, *(whole - groups)))
+        steps, spreads = every.clip(-strides, strides), np.sqrt(GROUPS - 1) * np.std(others, axis=0)
+        errors = np.sqrt(np.linalg.inv(whole[:, :-1]).diagonal() + spreads**2 + steps**2)
+        return {each.name: (float(steps[k]), float(errors[k])) for k, each in enumerate(self.nuisances)}
