@@ -33,7 +33,7 @@ def mbirjax(p, angles, pitch, cells, cell, to_source, to_panel, **_):
     model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
     model.set_params(delta_voxel=cell, recon_shape=(cells[2], cells[0], cells[1]))
     image = np.asarray(model.recon(p, weights=np.exp(-p))[0])
-    return image.transpose(1, 2, 0), perf_counter() - start
+    return image.transpose(1, 2, 0)[..., ::-1], perf_counter() - start
 
 
 def fdk(p, angles, pitch, cells, cell, to_source, to_panel, **_):

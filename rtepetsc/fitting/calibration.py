@@ -13,6 +13,8 @@ from ..views.triangulation import COLUMNS, MOVES, ROLL, ROWS, VISIBLE, visibilit
 from ..views.view import View
 
 WORDS = {COLUMNS: "shift along its rows", ROWS: "shift along its columns", ROLL: "roll"}
+SPARSE = 0.25
+"""With fewer shots than this part of the cells across, the prior biases a fitted axis, and an exact one is kept."""
 DOUBTFUL = 1.0
 """A move is in doubt if its uncertainty shifts the panel's edge by so many pixels."""
 
@@ -25,9 +27,14 @@ def wanted_moves(case: Case, views: Sequence[View]) -> dict[str, float]:
         len(scans) == len(views) or not asked,
         'solver.fit_geometry needs scans, in direct light or with scattering.model = "physical"',
     )
-    searched = asked is None and len(scans) == len(views) and all(view.axis and view.axis.searched for view in scans)
-    moves = MOVES[: 1 if case.domain.dim == 2 else 3] if asked else MOVES[: int(searched)]
+    refining = asked is None and len(scans) == len(views) and all(map(_has_rough_axis, scans))
+    moves = MOVES[: 1 if case.domain.dim == 2 else 3] if asked else MOVES[: int(refining)]
     return {move: visibility([view.panel for view in scans], case.domain, move) for move in moves}
+
+
+def _has_rough_axis(view: ScanView) -> bool:
+    sparse = len(view.places) < SPARSE * view.case.cells[0]
+    return bool(view.axis and view.axis.searched and not (view.axis.exact and sparse))
 
 
 def followed(visibilities: dict[str, float]) -> list[str]:

@@ -1,7 +1,9 @@
-"""The column onto which an orbit's axis falls, from the shadows alone. The fit then refines it."""
+"""The column onto which an orbit's axis falls, from the shadows alone. The fit may then refine it."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import map_coordinates, median_filter
+from scipy.ndimage import map_coordinates, maximum_filter1d, median_filter
 
 from ..experiment.geometry import Array
 from .robust import mean
@@ -17,10 +19,20 @@ LEAST_OVERLAP = 0.1
 """The axis lies so far within the panel that this part of its columns is seen from both sides."""
 MATCH = 0.1
 """Opposite rays agree if they differ by less than this part of their variance."""
+FAINTEST, FRINGE = 0.05, 0.02
+"""A shadow reaches from where it has this part of its largest depth, by this part of the panel's width."""
 
 
-def find_axis(scan: Scan, shots: Array, rows: Array, degrees: Array, focus: float, level: bool) -> tuple[float, str]:
-    """The column, and how it was found. It is the middle one if there is no shadow.
+class Found(NamedTuple):
+    """It is `exact` if, but for noise, no number of shots would change it."""
+
+    column: float
+    method: str
+    exact: bool = False
+
+
+def find_axis(scan: Scan, shots: Array, rows: Array, degrees: Array, focus: float, level: bool) -> Found:
+    """It is the middle column if there is no shadow.
 
     `focus` is the distance from the source to the panel, in columns, and negative if those are mirrored. Rays have
     opposites only if the orbit is `level`.
@@ -29,12 +41,10 @@ def find_axis(scan: Scan, shots: Array, rows: Array, degrees: Array, focus: floa
     rows = rows[(2 * np.arange(min(ROWS, len(rows))) + 1) * len(rows) // (2 * min(ROWS, len(rows)))]
     width, angles = 1 + (scan.shape[-1] - 1) // COLUMNS, np.radians(degrees[shots])
     shadows = _shadows(scan, shots, rows, width)
-    found, how = _from_opposites(shadows, angles, focus / width) if level else None, "opposite rays"
+    found = (level and _from_opposites(shadows, angles, focus / width)) or _from_centroids(shadows, angles)
     if found is None:
-        found, how = _from_centroids(shadows, angles), "the shadows' centres of mass"
-    if found is None:
-        return (scan.shape[-1] - 1) / 2, "the panel's middle, as there is no shadow"
-    return (found + 0.5) * width - 0.5, how
+        return Found((scan.shape[-1] - 1) / 2, "the panel's middle, as there is no shadow")
+    return Found((found.column + 0.5) * width - 0.5, found.method, found.exact and bool(np.isinf(focus)))
 
 
 def _shadows(scan: Scan, shots: Array, rows: Array, width: int) -> Array:
@@ -58,7 +68,7 @@ def _shadows(scan: Scan, shots: Array, rows: Array, width: int) -> Array:
     return values[:, : values.shape[1] // width * width].reshape(len(shots), -1, width).mean(axis=2)
 
 
-def _from_opposites(shadows: Array, angles: Array, focus: float) -> float | None:
+def _from_opposites(shadows: Array, angles: Array, focus: float) -> Found | None:
     """The ray at the angle t and the fan angle g is measured again at t + pi - 2 g and -g. This bears truncation."""
     order = np.argsort(angles % (2 * np.pi), kind="stable")
     shadows, angles, count = shadows[order], angles[order] % (2 * np.pi), shadows.shape[1]
@@ -82,15 +92,18 @@ def _from_opposites(shadows: Array, angles: Array, focus: float) -> float | None
 
     best = min(np.arange(0, count - 1, 0.5), key=mismatch)
     best = min(best + np.linspace(-0.5, 0.5, 21), key=mismatch)
-    return float(best) if mismatch(best) < MATCH else None
+    return Found(float(best), "opposite rays") if mismatch(best) < MATCH else None
 
 
-def _from_centroids(shadows: Array, angles: Array) -> float | None:
+def _from_centroids(shadows: Array, angles: Array) -> Found | None:
     """In a parallel beam the centre of mass of a whole object lies at axis + a cos t + b sin t, and in a fan nearly."""
-    shadows = (shadows - np.quantile(shadows, 0.05, axis=1, keepdims=True)).clip(0) * (shadows > 0.02 * shadows.max())
-    mass, middle = shadows.sum(axis=1), (shadows.shape[1] - 1) / 2
+    count = shadows.shape[1]
+    covered = maximum_filter1d(shadows > FAINTEST * shadows.max(), 2 * int(FRINGE * count) + 3, axis=1)
+    shadows = (shadows - np.nan_to_num(mean(np.where(covered, np.nan, shadows), axis=1))[:, None]) * covered
+    mass, middle = shadows.sum(axis=1), (count - 1) / 2
     if not mass.any():
         return None
     design = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]) * mass[:, None]
-    moments = shadows @ (np.arange(shadows.shape[1]) - middle)
-    return middle + float(np.linalg.lstsq(design, moments, rcond=None)[0][0].clip(-middle, middle))
+    offset = np.linalg.lstsq(design, shadows @ (np.arange(count) - middle), rcond=None)[0][0]
+    whole = not covered[:, [0, -1]].any()
+    return Found(middle + float(offset.clip(-middle, middle)), "the shadows' centres of mass", whole)

@@ -11,7 +11,7 @@ from ..experiment.instrument import ANGLE_KEYS
 from ..experiment.orbit import orbit_angles
 from ..experiment.panel import Panel
 from ..experiment.ranges import chosen
-from ..measurement.axis import find_axis
+from ..measurement.axis import Found, find_axis
 from ..measurement.lines import lines_of
 from ..measurement.scan import STACKS, Scan
 from ..measurement.selection import Selection
@@ -29,6 +29,7 @@ class Axis:
     column: float
     width: int
     searched: bool
+    exact: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,10 +63,10 @@ def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
         axis = Axis(column=instrument.axis, width=width, searched=False)
     elif scan.vectors is None and instrument.orbit and searching:
         if visibility([panel], case.domain, COLUMNS) >= PLAIN:
-            column, how = _axis(case, scan, selection)
+            column, method, exact = _axis(case, scan, selection)
             case = replace(case, instrument=replace(case.instrument, axis=column))
-            panel, axis = _selected(_whole_panel(case, scan, rows), selection), Axis(column=column, width=width, searched=True)
-            notes.append(f"the axis falls near column {column:.1f}, from {how}")
+            panel, axis = _selected(_whole_panel(case, scan, rows), selection), Axis(column=column, width=width, searched=True, exact=exact)
+            notes.append(f"the axis falls near column {column:.1f}, from {method}")
         else:
             warnings.append(
                 "so short an arc cannot fix the axis, so it is left at the panel's middle, column "
@@ -146,7 +147,7 @@ def _selected(panel: Panel, selection: Selection) -> Panel:
     return replace(panel, vectors=vectors, rows=len(centres), columns=panel.columns // width)
 
 
-def _axis(case: Case, scan: Scan, selection: Selection) -> tuple[float, str]:
+def _axis(case: Case, scan: Scan, selection: Selection) -> Found:
     instrument = case.instrument
     degrees = orbit_angles(instrument, scan.shape[0], scan.angles)
     focus = ((instrument.source_distance or np.inf) + (instrument.panel_distance or 0)) / np.ravel(
