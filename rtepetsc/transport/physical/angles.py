@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...experiment.geometry import Array
+from ...numerics.compiled import kernel
 from ...numerics.lanes import packed
 from .ordinates import Ordinates
 
@@ -16,9 +17,10 @@ LEVELS = 128
 class Cubics(NamedTuple):
     """For each level of the polar angle and of the azimuth: where its four nodes start in a chart, and their weights.
 
-    A chart holds a value for each ring and turn, and has `turns` of them in a ring. In 2-D it has one ring.
+    A chart holds `size` values, one for each ring and turn, with `turns` of them in a ring. In 2-D it has one ring.
     """
 
+    size: int
     turns: int
     ring_starts: Array
     ring_weights: Array
@@ -53,4 +55,17 @@ def chart(rule: Ordinates) -> tuple[Array, Cubics]:
     nodes = np.stack(np.broadcast_arrays(sine * np.cos(turns), sine * np.sin(turns), cosine), axis=-1)
     numbers = KDTree(rule.everywhere.reshape(-1, 3)).query(nodes)[1].ravel()
     ring_starts = first_ring * np.uint32(len(turns))
-    return numbers, Cubics(len(turns), ring_starts, ring_weights.ravel(), first_turn, packed(turn_weights))
+    weights = ring_weights.ravel()
+    return numbers, Cubics(len(numbers), len(turns), ring_starts, weights, first_turn, packed(turn_weights))
+
+
+@kernel
+def entries_read(cubics: Cubics, polar: Array, azimuth: Array) -> Array:
+    """Those of a chart that interpolation at these levels of the angles needs."""
+    starts, read = np.zeros(cubics.size, np.bool_), np.zeros(cubics.size, np.bool_)
+    for at in range(len(polar)):
+        starts[cubics.ring_starts[polar[at]] + cubics.turn_starts[azimuth[at]]] = True
+    for start in np.flatnonzero(starts):
+        for ring in range(4 if len(cubics.ring_weights) else 1):
+            read[start + ring * cubics.turns : start + ring * cubics.turns + 4] = True
+    return np.flatnonzero(read).astype(np.uint32)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...experiment.geometry import Array, Grid
 from ...numerics.compiled import bare
-from ...numerics.lanes import get, put, unpacked, zero, zeros
-from .angles import Cubics, chart, levels_of
+from ...numerics.lanes import get, put, zero, zeros
+from .angles import Cubics, chart, entries_read, levels_of
 from .beams import in_space, padded
 from .ordinates import Ordinates
 from .tiles import Side, Tiles, tiles_of
@@ -28,14 +28,15 @@ WIDEST = 0.6
 
 
 class Sight(NamedTuple):
-    """A side, as the `points` of a panel that are above it see it. `slots` say where the charts' values are.
+    """A side of so many `cells`, as the `points` of a panel that are above it see it.
 
-    Entry a of the chart of cell i is entry slots[a] + i * stride of the light that leaves.
+    The tiles read only some `entries` of a chart. Cell i has them at `slots` + i * stride in the light that leaves.
     """
 
     points: Array
     tiles: Tiles
     cells: int
+    entries: Array
     slots: Array
 
 
@@ -48,12 +49,12 @@ def _gather(
     sight: Sight, cubics: Cubics, stride: int, outside: Array, lane: int, charts: Array, sums: Array, light: Array
 ) -> None:
     """Adds the side's light to the points. `sums` is room for one value of four lanes."""
-    (starts, cells, polar, azimuth, weights), slots, size = sight.tiles, sight.slots, np.uint64(len(sight.slots))
-    turns, ring_starts, ring_weights, turn_starts, turn_weights = cubics
+    (starts, cells, polar, azimuth, weights), slots, size = sight.tiles, sight.slots, np.uint64(cubics.size)
+    _, turns, ring_starts, ring_weights, turn_starts, turn_weights = cubics
     for cell in range(np.uint64(sight.cells)):
         values = outside[cell * np.uint64(stride) :, lane]
-        for entry in range(size):
-            charts[cell * size + entry] = values[slots[entry]]
+        for read, entry in enumerate(sight.entries):
+            charts[cell * size + entry] = values[slots[read]]
     for index, point in enumerate(sight.points):
         total = zero(sums)
         for tile in range(np.uint64(starts[index]), np.uint64(starts[index + 1])):
@@ -73,8 +74,8 @@ def _gather(
 @bare
 def _spread(sight: Sight, cubics: Cubics, stride: int, outside: Array, lane: int, charts: Array, light: Array) -> None:
     """Adds the transpose of `_gather` to `outside`."""
-    (starts, cells, polar, azimuth, weights), slots, size = sight.tiles, sight.slots, np.uint64(len(sight.slots))
-    turns, ring_starts, ring_weights, turn_starts, turn_weights = cubics
+    (starts, cells, polar, azimuth, weights), slots, size = sight.tiles, sight.slots, np.uint64(cubics.size)
+    _, turns, ring_starts, ring_weights, turn_starts, turn_weights = cubics
     for entry in range(np.uint64(sight.cells) * size):
         charts[entry] = 0
     for index, point in enumerate(sight.points):
@@ -90,8 +91,8 @@ def _spread(sight: Sight, cubics: Cubics, stride: int, outside: Array, lane: int
                 add_to_window(charts, at, value)
     for cell in range(np.uint64(sight.cells)):
         values = outside[cell * np.uint64(stride) :, lane]
-        for entry in range(size):
-            values[slots[entry]] += charts[cell * size + entry]
+        for read, entry in enumerate(sight.entries):
+            values[slots[read]] += charts[cell * size + entry]
 
 
 class Readout:
@@ -115,7 +116,9 @@ class Readout:
                 above = np.flatnonzero(heights < 0 if lower else heights > 0)
                 if len(above):
                     tiles = tiles_of(side, points[above], heights[above], normal, self._step, self._levels)
-                    yield Sight(above, tiles, int(shape.prod() // shape[axis]), self._slots(axis, lower))
+                    entries = entries_read(self._cubics, tiles.polar, tiles.azimuth)
+                    slots = self._slots(axis, lower)[entries]
+                    yield Sight(above, tiles, int(shape.prod() // shape[axis]), entries, slots)
 
     def _outside(self, points: Array) -> Array:
         """The points, with those on the prism or in it moved out through the nearest side."""
@@ -133,9 +136,9 @@ class Readout:
         return ((octants * face_count(self._grid) + first_face) * n + self._numbers % n).astype(np.uint32)
 
     def gather(self, sight: Sight, outside: Array, lane: int, light: Array) -> None:
-        """Adds what leaves by a side, in one lane, to the light on the points."""
-        _gather(sight, self._cubics, self._stride, unpacked(outside), lane, self._charts, self._sums, light)
+        """Adds what leaves by a side, in one lane of `outside` (entries, lanes), to the light on the points."""
+        _gather(sight, self._cubics, self._stride, outside, lane, self._charts, self._sums, light)
 
     def spread(self, sight: Sight, outside: Array, lane: int, light: Array) -> None:
         """Adds the transpose of `gather` to `outside`."""
-        _spread(sight, self._cubics, self._stride, unpacked(outside), lane, self._charts, light)
+        _spread(sight, self._cubics, self._stride, outside, lane, self._charts, light)

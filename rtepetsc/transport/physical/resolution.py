@@ -8,7 +8,7 @@ from ...errors import require
 from ...experiment.fields import cell_means
 from ...experiment.geometry import Domain, Grid
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import width_for
+from ...numerics.lanes import LANES, width_for
 
 DEPTH = 6.0
 """The largest scattering depth, across the prism's shortest side, at which the model has been checked."""
@@ -16,6 +16,8 @@ G_RANGE = (-0.5, 0.9)
 """The same for g. Only a forward peak is set aside, so the rule must resolve a backward one."""
 PEAK = 0.03
 """The part of the law that the directions may leave unresolved."""
+FINE_BATCH = 8
+"""A simulation in 3-D takes so many shots at a time, since its fields are some three times as large as the fit's."""
 THINNEST = 0.7
 """However thin the prism, each axis gets this part of the cells that it would have in a cube."""
 
@@ -46,6 +48,8 @@ class Resolution:
     moments: int
     last_moments: int
     tail: float
+    batch: int
+    """The most shots that are solved for at a time."""
 
 
 def _cubes(domain: Domain, count: float) -> Grid:
@@ -76,7 +80,8 @@ def resolve(effort: Effort, scattering: Scattering, domain: Domain, fineness: fl
     cells = np.clip(_wanted_cells(effort, scattering, domain), *effort.cells) * factor**domain.dim
     moments = np.clip(np.log(PEAK) / np.log(max(abs(scattering.g), PEAK)), *effort.moments) * factor
     moments = max(2 * round(moments / 2), 4)
-    return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2)
+    batch = FINE_BATCH if fineness > 1 and domain.dim == 3 else LANES
+    return Resolution(_cubes(domain, cells), moments, effort.last * moments, effort.tail / fineness**2, batch)
 
 
 def lanes_for(shots: int) -> int:

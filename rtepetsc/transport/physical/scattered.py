@@ -11,7 +11,7 @@ from ...experiment.fields import cell_means
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import in_batches
+from ...numerics.lanes import packed, unpacked
 from .beams import lamps, open_beam
 from .halo import Blur
 from .readout import Readout, Sight
@@ -44,7 +44,7 @@ class Scattered:
         self._panel, self._cells = panel[own], int(np.prod(at.grid.cells))
         mu_s, leaving = cell_means(scattering.mu_s, at.grid, at.grid.whole).clip(0), last_rule(at, scattering.g)
         solver = cache(lambda width: Solver(at, mu_s, scattering.g, width))
-        batches = (np.arange(len(own))[batch] for batch in in_batches(len(own)))
+        batches = (np.arange(len(own))[start : start + at.batch] for start in range(0, len(own), at.batch))
         self._batches = [(shots, solver(lanes_for(len(shots)))) for shots in batches]
         self._coarsen = Coarsening(grid, at.grid, slabs.comm, smooth=linear)
         points, self._splines = panel_nodes(panel, at.grid, np.pi / at.last_moments)
@@ -84,7 +84,7 @@ class Scattered:
         """The light on the pixels, from that which leaves the prism in each batch and the direct light."""
         nodes = np.zeros(self._open.shape)
         for shots, _ in self._batches:
-            self._gather(shots, next(leaving), nodes)
+            self._gather(shots, unpacked(next(leaving)), nodes)
         light = self._splines((nodes / self._open).reshape(-1, *self._splines.shape))
         if self._blur:
             light += self._blur(self._recut.by_shot(self._halo * direct))
@@ -113,9 +113,9 @@ class Scattered:
         nodes = np.ascontiguousarray(self._splines.transposed(weights).reshape(self._open.shape) / self._open)
         coarse = np.zeros(self._cells)
         for (shots, solver), state in zip(self._batches, self._states, strict=True):
-            outside = solver.outside()
+            outside = unpacked(solver.outside())
             for sight, shot, lane in self._sights(shots):
                 self._readout.spread(sight, outside, lane, nodes[shot])
-            coarse += solver.adjoint(state, outside)
+            coarse += solver.adjoint(state, packed(outside))
         halo = self._halo * self._recut.by_row(self._blur(weights)) if self._blur else 0.0
         return self._coarsen.transposed(coarse), halo

@@ -159,4 +159,5 @@ def tiles_of(side: Side, points: Array, heights: Array, normal: Array, step: flo
         else:
             cells[at : at + count] = np.arange(count)
         starts[index + 1] = at + count
-    return tiles
+    end = starts[-1]
+    return Tiles(starts, cells[:end], polar[:end], azimuth[:end], weights[:end])
