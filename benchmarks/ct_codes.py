@@ -32,7 +32,7 @@ def mbirjax(p, angles, pitch, cells, cell, to_source, to_panel, **_):
     model = mbirjax.ConeBeamModel(p.shape, angles, source_detector_dist=to_source + to_panel, source_iso_dist=to_source)
     model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
     model.set_params(delta_voxel=cell, recon_shape=(cells[2], cells[0], cells[1]))
-    image = np.asarray(model.recon(p, weights=np.exp(-p))[0])
+    image = np.asarray(model.recon(p)[0])
     return image.transpose(1, 2, 0)[..., ::-1], perf_counter() - start
 
 

@@ -22,7 +22,9 @@ from commands import distance, reconstruct
 import rtepetsc as rt
 
 CODES = "svmbir", "mbirjax", "fdk"
-CASE = "[domain]\ndim = 3\nhalf_width = {0}\ny = [-{0}, {0}]\n[scattering]\nmu_s = 0.0\n[grid]\ncells = [{1}, {1}, {1}]\n"
+CASE = (
+    "[domain]\ndim = 3\nhalf_width = {0}\ny = [-{0}, {0}]\n[scattering]\nmu_s = 0.0\n[grid]\ncells = [{1}, {1}, {1}]\n"
+)
 
 
 def filled(folder):
@@ -37,7 +39,10 @@ def filled(folder):
         table = "".join(f"{key} = {value!r}\n" for key, value in keys.items())
         (folder / "case.toml").write_text(f"{CASE.format(n / 2, n)}[instrument]\n{table}")
         case = rt.load_case(folder / "case.toml")
-        bodies, degrees = phantoms.ellipsoids(case.domain, 100, "body"), np.arange(180) * 2 if cone else np.arange(120) * 1.5
+        bodies, degrees = (
+            phantoms.ellipsoids(case.domain, 100, "body"),
+            np.arange(180) * 2 if cone else np.arange(120) * 1.5,
+        )
         rt.save_data(phantoms.scanned(case.domain, case.instrument, degrees, bodies), folder / "data.npz")
         np.savez(folder / "truth.npz", phantoms.cell_means(case.grid, bodies))
     return folder
@@ -91,11 +96,15 @@ def solving(run):
 if __name__ == "__main__":
     first = None
     for folder in (filled(Path(word)) for word in sys.argv[1:] if word not in CODES):
-        (truth,), ours = np.load(folder / "truth.npz").values(), reconstruct(folder / "case.toml", folder.glob("data.*"))
+        (truth,), ours = (
+            np.load(folder / "truth.npz").values(),
+            reconstruct(folder / "case.toml", folder.glob("data.*")),
+        )
         first = first or ours
         print(
-            f"{folder.name}: error {distance(ours.image, truth):.3f}, {ours.gigabytes:.1f} GB, solve {solving(ours):.1f} s, "
-            f"whole command {ours.seconds:.1f} s, which is {ours.seconds / first.seconds:.2f} times the first",
+            f"{folder.name}: error {distance(ours.image, truth):.3f}, {ours.gigabytes:.1f} GB, "
+            f"solve {solving(ours):.1f} s, whole command {ours.seconds:.1f} s, "
+            f"which is {ours.seconds / first.seconds:.2f} times the first",
             flush=True,
         )
         for code in (word for word in sys.argv[1:] if word in CODES):

@@ -35,7 +35,11 @@ def ellipsoids(domain, seed, kind):
         if kind == "plate":
             put(centre * [1.3, 0, 1.3] + [0, random.choice([-0.25, 0.25]), 0], radii * [1, 0, 1] + [0, 0.12, 0], 3.0)
         else:
-            put(centre * (1 if kind == "body" else 1.3), radii, random.choice([-0.3, 0.3, 1] if kind == "body" else [1, 3]))
+            put(
+                centre * (1 if kind == "body" else 1.3),
+                radii,
+                random.choice([-0.3, 0.3, 1] if kind == "body" else [1, 3]),
+            )
     return np.array(found)
 
 
@@ -95,4 +99,6 @@ def scanned(domain, instrument, degrees, bodies, photons=PHOTONS):
             starts = np.broadcast_to(one.sources[0] if one.point_sources else ends - one.vectors[0, 0], ends.shape)
             light.append(np.exp(-_integrals(_solid(starts), _solid(ends), bodies)))
         frames.append(random.poisson(photons * np.mean(light, axis=0)).reshape(instrument.pixels[::-1]))
-    return rt.Scan(frames=np.array(frames, np.uint16), flat=np.full(instrument.pixels[::-1], photons, "f"), angles=degrees)
+    return rt.Scan(
+        frames=np.array(frames, np.uint16), flat=np.full(instrument.pixels[::-1], photons, "f"), angles=degrees
+    )

@@ -31,10 +31,11 @@ def model_for(case: Case, table: bool = False) -> Model:
     return DirectModel(case) if case.scattering.absent and model.only_scatters and not table else model
 
 
-def listed(case: Case, data: Measured, searching: bool = True) -> list[Data | Placed]:
+def listed(case: Case, data: Measured, searching: bool = True, arranging: bool = True) -> list[Data | Placed]:
     """The data sets, each scan with its rays. Several scans without vectors take one each of the instrument's turns.
 
-    Unless `searching`, an axis that the case leaves open is put at the panel's middle, and no frame is read.
+    Unless `searching`, an axis that the case leaves open is put at the panel's middle, and no frame is read. See
+    `placed` for `arranging`.
     """
     sets = list(data) if isinstance(data, Sequence) else [data]
     require(sets and all(isinstance(each, Data | Scan) for each in sets), "data must be Data, a Scan or a list of them")
@@ -48,7 +49,7 @@ def listed(case: Case, data: Measured, searching: bool = True) -> list[Data | Pl
         for key in case.instrument.given(("use_shots", "use_rows", "binning")):
             raise InputError(f"instrument.{key} needs a scan, not a boundary table")
     return [
-        each if isinstance(each, Data) else placed(cases.get(index, case), each, searching)
+        each if isinstance(each, Data) else placed(cases.get(index, case), each, searching, arranging)
         for index, each in enumerate(sets)
     ]
 

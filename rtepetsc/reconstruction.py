@@ -34,7 +34,7 @@ from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.rounds import Fit
 from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
 from .intake import Measured, listed, views_of
-from .io.checkpoint import Checkpoint, OtherProblem, identity
+from .io.checkpoint import Checkpoint, OtherProblem, identity, stored_version
 from .io.results import SERIES
 from .materials.fit import fit_shapes
 from .materials.settings import Search, search_for
@@ -149,8 +149,9 @@ def _reconstruct(
 
     with progress.clock("set-up"):
         require_room(case, data, comm)
+        older = folder is not None and stored_version(Path(folder), comm) in (1, 2, 3)
         with agreed(comm):
-            data = listed(case, data)
+            data = listed(case, data, arranging=not older)  # those formats hold the shots as they were given
         views = _views(case, data, progress)
     if folder is not None:
         checkpoint = Checkpoint(Path(folder), identity(case, [view.fingerprint() for view in views]), comm)

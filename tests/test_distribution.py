@@ -1,12 +1,14 @@
 """What moves between the ranks, and through what."""
 
 import re
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
-from test_direct import rig
+from test_direct import ORBITS, rig
 
 import rtepetsc as rt
 from rtepetsc.cli.warm_up import tiny_case
@@ -53,6 +55,20 @@ def projectors_fetch_just_the_cells_that_they_touch():
         if turn != "skew":
             touched[cells.part] = False
         assert getattr(shared, "_planes", shared)._scatter._count == pytest.approx(touched.sum(), abs=3)
+
+
+def orbits_are_traced_alike_on_any_ranks():
+    for name, cells in product(ORBITS, [(16, 24, 13), (9, 2, 9)]):
+        domain, panel = rig(3, name)
+        grid, panel = Grid(domain, cells), replace(panel, rows=2 if cells[1] == 2 else panel.rows)
+        slabs, whole = fit_slabs(grid, panel, WORLD), projector(grid, panel, Slabs(panel.shape, MPI.COMM_SELF))
+        shared, cells, image = projector(grid, panel, slabs), image_slabs(grid, WORLD), whole.cells.random(0)
+        readings = whole.tangent(image)
+        assert shared.tangent(image[cells.box]) == pytest.approx(readings[slabs.box], abs=1e-5), name
+        assert shared.adjoint(readings[slabs.box]) == pytest.approx(whole.adjoint(readings)[cells.box], abs=1e-4), name
+    domain, panel = rig(3, "parallel", pitch=1.4 / 24)
+    grid, panel = Grid(domain, (16, 24, 13)), replace(panel, rows=24)
+    assert projector(grid, panel, fit_slabs(grid, panel, WORLD))._heights == 24 // WORLD.size
 
 
 def each_derivative_is_a_matrix_for_ksp():
@@ -123,6 +139,7 @@ def test_the_log_shows_stages_kernels_and_messages_and_idle_options_are_named(mp
 if __name__ == "__main__":
     scatters_fetch_and_add_any_entries()
     projectors_fetch_just_the_cells_that_they_touch()
+    orbits_are_traced_alike_on_any_ranks()
     each_derivative_is_a_matrix_for_ksp()
     a_rank_keeps_only_its_rows_of_a_simulated_scan()
     a_pending_message_of_the_callers_is_left_alone()

@@ -164,6 +164,8 @@ def test_slices_pass_through_the_middle_of_the_strongest_absorber():
     result = replace(made(), fields={"mu_a": mu_a})
     assert strongest(result) == (3, 2, 1)
     assert [cut.place for cut in sections(result)][::2] == ["x2 = 0.175", "y = 1.27"]
+    mu_a[2, 1, 0] = 2.2  # a rim that rings
+    assert [cut.place for cut in sections(result)][::2] == ["x2 = 0.175", "y = 1.27"]
 
 
 @pytest.mark.parametrize(

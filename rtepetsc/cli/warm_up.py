@@ -31,4 +31,7 @@ if __name__ == "__main__":
     for dim, lanes in (2, 16), (3, 16), (3, 8), (3, 4):
         for scattering in None, api.Scattering(mu_s=0.0), api.Scattering(mu_s=1.0, model="physical"):
             api.run(tiny_case(dim, scattering, lanes))
+    for layers, tilt in (4, 0), (8, 5), (16, 0), (4, 60):
+        orbit = api.Instrument(orbit="parallel", pixels=(12, 16), pitch=0.1, shots=8, tilt=tilt)
+        api.run(replace(tiny_case(3, api.Scattering(mu_s=0.0)), cells=(6, layers, 6), instrument=orbit))
     api.run(replace(tiny_case(2, None), solver=api.Settings(materials=1, shape_starts=1, diagnostics=False)))

@@ -42,7 +42,7 @@ def resolution(
         watch()
         operator.linearise(image.clip(0))
         misfit = Misfit(rays, np.zeros_like(rays.value), Errors(rays.noise, error), hold_out=False)
-        whole, moment = operator.tangent(np.ones_like(layer)), operator.tangent(layer)
+        whole, moment = (operator.unscattered.tangent(each) for each in (np.ones_like(layer), layer))
         root, used = np.sqrt(misfit.weight), (whole != 0) & (misfit.weight > 0)
         nearest = np.rint(moment[used] / whole[used] + 1e-3).clip(0, layers.shape[0] - 1).astype(int)
         changes = ((place == probe).astype(np.float32) for probe in range(nx * ny))

@@ -31,7 +31,9 @@ class Scatter:
         first, stop = bounds[comm.rank : comm.rank + 2]
         self._held, self._count = int(stop - first), len(wanted)
         self._local = slice(*np.searchsorted(wanted, [first, stop]))
-        self._local_roots = wanted[self._local] - first
+        roots = wanted[self._local] - first
+        run = len(roots) and roots[-1] - roots[0] == len(roots) - 1
+        self._local_roots = slice(roots[0], roots[-1] + 1) if run else roots  # a slice needs no copy
         self._forest: PETSc.SF = None
         if comm.size > 1:
             free_unused(comm)  # they keep their buffers
@@ -49,7 +51,7 @@ class Scatter:
         if self._forest and nbytes:
             self._forest.bcastBegin(_unit(nbytes), own, values, MPI.REPLACE)
             self._forest.bcastEnd(_unit(nbytes), own, values, MPI.REPLACE)
-        np.take(own, self._local_roots, axis=0, out=values[self._local], mode="clip")
+        values[self._local] = own[self._local_roots]
         return values
 
     def add(self, values: Array, sums: Array | None = None) -> Array:

@@ -48,7 +48,7 @@ def moved_views(views: Sequence[View], moves: dict[str, float]) -> Sequence[View
 def report_geometry(views: Sequence[View], visibilities: dict[str, float], progress: Progress) -> None:
     """Puts the fit's moves in the record, in the columns and rows that were used and in degrees, and says them."""
     fit = progress.record.get("second_stage", {})
-    moves, errors = (fit.get(key, {}) if fit.get("kept") else {} for key in ("moves", "move_errors"))
+    moves: dict[str, float] = fit.get("moves", {}) if fit.get("kept") else {}
     first, report = views[0], dict[str, Any]()
     if not isinstance(first, ScanView) or not (visibilities or (first.axis and first.axis.searched)):
         return
@@ -58,7 +58,7 @@ def report_geometry(views: Sequence[View], visibilities: dict[str, float], progr
             why = "this rig cannot tell it from a move of the object" if share < VISIBLE else "the fit was not kept"
             progress.say(f"the panel's {WORDS[move]} is left as given: {why}")
             continue
-        error = errors[move] / share  # the image takes up the rest of a move
+        error = fit["move_errors"][move] / share  # the image takes up the rest of a move
         scale, unit = (np.degrees(1), "degrees") if move == ROLL else (1.0, move)
         report |= {move: moves[move] * scale, f"{move}_uncertainty": error * scale}
         progress.say(f"the panel's {WORDS[move]} is {moves[move] * scale:+.2f} +- {error * scale:.2f} {unit}")

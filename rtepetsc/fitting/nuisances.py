@@ -93,7 +93,7 @@ class Elimination:
             [np.bincount(group, (weight * slope * part).sum(SHOT, float), GROUPS) for part in (*slopes, -residual)]
             for slope in slopes
         ]
-        return slabs.comm.allreduce(np.moveaxis(sums, -1, 0))
+        return slabs.comm.allreduce(np.moveaxis(np.array(sums), -1, 0))
 
     def steps(self, image: Array) -> dict[str, tuple[float, float]]:
         """By name, the change that goes with the round's image, and the standard uncertainty at that image.

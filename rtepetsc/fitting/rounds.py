@@ -154,7 +154,8 @@ class Fit:
     def _round(self, start: Evaluation) -> Array:
         """Solves and reports the next round, and returns its image."""
         report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
-        number, last = report["rounds"], len(self.plan.ladder) - 1
+        number = report["rounds"]
+        last = max(len(self.plan.ladder) - 1, number)  # a checkpoint may come from a longer ladder
         problem, elimination = self._problem(start, number / last)
         most = self.plan.defaults.steps * (LAST if number == last else 1)
         duals, tolerance = self._carried(problem, grid), self.plan.defaults.tolerance

@@ -92,7 +92,7 @@ def surrounded(case: Case, places: Array) -> bool:
 
 
 def on_an_orbit(defaults: Defaults) -> Defaults:
-    """For light that surrounds the object, the preconditioner is nearly the inverse, and one short round a grid will do.
+    """Where light surrounds the object the preconditioner is nearly the inverse, so one short round a grid will do.
 
     Every edge is seen edge on in some shot. Those readings fit worst and tell most, so they keep their weight.
     """

@@ -9,6 +9,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -65,6 +66,18 @@ def _same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
+def stored_version(folder: Path, comm: MPI.Comm) -> int | None:
+    """That of the format in which the solve was begun, if the folder has a checkpoint that tells. Collective."""
+
+    def read() -> int | None:
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            index = json.loads((folder / INDEX).read_bytes())
+            return int(index.get("begun_as", index["format_version"]))
+        return None
+
+    return on_root(comm, read)
+
+
 class Checkpoint:
     """`state` is what was last saved, or None. `identity` names all that a solve must share to go on from it."""
 
@@ -73,6 +86,7 @@ class Checkpoint:
         self._index = on_root(comm, self._read_index)
         self.state: dict[str, Any] | None = self._index and self._index["state"]
         self.version: int | None = self._index and self._index["format_version"]
+        self._begun_as = stored_version(folder, comm) or FORMAT_VERSION
 
     def _read_index(self) -> Any:
         path = self.folder / INDEX
@@ -103,6 +117,7 @@ class Checkpoint:
                 os.fsync(file.fileno())
             files = {f"{name}/{rank}.npz": keys for rank, keys in enumerate(self.comm.allgather(list(arrays)))}
             index = {"format_version": FORMAT_VERSION, "identity": self.identity, "state": state, "files": files}
+            index["begun_as"] = self._begun_as
             on_root(self.comm, lambda: sync(self.folder / name))
             on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(index)))
             self._index = index

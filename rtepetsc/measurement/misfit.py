@@ -26,7 +26,7 @@ DETECTOR, SHOT, VIEW = (1,), (0, 2), (0, 1, 2)
 def held_out(slabs: Slabs) -> Array:
     """A pattern that spreads evenly over detectors and shots."""
     row, shot, column = np.ogrid[slabs.box]
-    return (shot + 3 * column + 5 * row) % FOLDS == 0
+    return ((shot + 5 * row) % FOLDS).astype(np.int8) == (-3 * column % FOLDS).astype(np.int8)
 
 
 def counted(rays: Rays, residual: Array) -> Array:

@@ -151,7 +151,9 @@ def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, first: 
         for bit in 1, 2, 4:  # each pass swaps one bit of the line's number with that of the lane's
             masks = [[lane & ~bit | side | TILE * bool(lane & bit) for lane in range(TILE)] for side in (0, bit)]
             masks = [ir.Constant(ir.VectorType(ir.IntType(32), TILE), mask) for mask in masks]
-            values = [builder.shuffle_vector(values[i & ~bit], values[i | bit], masks[bool(i & bit)]) for i in range(TILE)]
+            values = [
+                builder.shuffle_vector(values[i & ~bit], values[i | bit], masks[bool(i & bit)]) for i in range(TILE)
+            ]
         for value, line in zip(values, lines(3), strict=True):
             builder.store(value, line, align=4)
 

@@ -59,6 +59,11 @@ class Operator(ABC):
         jacobian = Jacobian(self, misfit)
         return Filter(lambda values: jacobian.forward(jacobian.back(values)), self.slabs, self.direct_share, ridge)
 
+    @property
+    def unscattered(self) -> "Operator":
+        """That of the light which comes straight from the source, where it can be told apart."""
+        return self
+
     def scattered_to_direct(self, image: Array) -> float | None:
         """The typical ratio of the two behind the prism, where they can be told apart."""
         return None

@@ -7,7 +7,7 @@ from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.orbit import orbit_angles, orbit_panel, whole_turn
 from ..experiment.panel import Panel, Parallel
-from ..measurement.lines import Line, lines_of, path_through
+from ..measurement.lines import Line, lines_of
 from ..measurement.scan import Scan
 from ..parts import GEOMETRIES, first_of
 from .model import Model
@@ -34,9 +34,7 @@ def split(model: Model, panel: Panel) -> list[tuple[Array, Panel, Line | None]]:
     panel.check(domain)
     views: list[tuple[Array, Panel, Line | None]]
     views = [(line.shots, panel[line.shots], line) for line in lines_of(panel, domain)]
-    if not views:
-        shots = path_through(panel.sources)
-        views = [(shots, panel[shots], None)]
+    views = views or [(np.arange(len(panel.vectors)), panel, None)]
     for _, part, line in views:
         model.check(part, line)
     return views

@@ -12,7 +12,7 @@ from ..experiment.orbit import orbit_angles
 from ..experiment.panel import Panel
 from ..experiment.ranges import chosen
 from ..measurement.axis import Found, find_axis
-from ..measurement.lines import lines_of
+from ..measurement.lines import lines_of, path_through
 from ..measurement.scan import STACKS, Scan
 from ..measurement.selection import Selection
 from .geometries import panel_of, planned_panel
@@ -42,8 +42,11 @@ class Placed(Scan):
     warnings: list[str] = field(default_factory=list)
 
 
-def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
-    """Only when `searching` for the axis does it read any frames. It does not communicate."""
+def placed(case: Case, scan: Scan, searching: bool = True, arranging: bool = True) -> Placed:
+    """Only when `searching` for the axis does it read any frames. It does not communicate.
+
+    `arranging` puts an orbit's shots in the order of their path, and its axis along the frames' columns.
+    """
     if isinstance(scan, Placed):
         return scan
     instrument, solid = case.instrument, len(scan.shape) == 3
@@ -65,7 +68,10 @@ def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
         if visibility([panel], case.domain, COLUMNS) >= PLAIN:
             column, method, exact = _axis(case, scan, selection)
             case = replace(case, instrument=replace(case.instrument, axis=column))
-            panel, axis = _selected(_whole_panel(case, scan, rows), selection), Axis(column=column, width=width, searched=True, exact=exact)
+            panel, axis = (
+                _selected(_whole_panel(case, scan, rows), selection),
+                Axis(column=column, width=width, searched=True, exact=exact),
+            )
             notes.append(f"the axis falls near column {column:.1f}, from {method}")
         else:
             warnings.append(
@@ -77,14 +83,19 @@ def placed(case: Case, scan: Scan, searching: bool = True) -> Placed:
     if scan.angles is not None and (scan.vectors is not None or not instrument.orbit):
         notes.append("the scan's angles are not used: they serve only an instrument.orbit, for a scan without vectors")
 
-    if _turns_about_rows(panel, case.domain):
+    panel.check(case.domain)
+    arranging = arranging and not lines_of(panel, case.domain)
+    if arranging:
+        order = path_through(panel.sources)
+        selection, panel = replace(selection, shots=shots[order]), panel[order]
+    if arranging and _turns_about_rows(panel, case.domain):
         selection, axis = replace(selection, transposed=True), None
         panel = replace(panel, vectors=panel.vectors[:, [0, 1, 3, 2]], rows=panel.columns, columns=panel.rows)
     stacks = {name: getattr(scan, name) for name in STACKS}
     if used := _described(selection, scan):
         stacks = selection.stacks(scan, instrument.saturation)
         notes.append(f"using {used}")
-    return Placed(**stacks, notes=tuple(notes), panel=panel, numbers=shots, axis=axis, warnings=warnings)
+    return Placed(**stacks, notes=tuple(notes), panel=panel, numbers=selection.shots, axis=axis, warnings=warnings)
 
 
 def _rows(case: Case, scan: Scan) -> Array:
@@ -163,10 +174,9 @@ def _turns_about_rows(panel: Panel, domain: Domain) -> bool:
     """Whether shadows move along the columns of an orbit's frames. The fit's ranks and filter want them along rows."""
     if panel.dim == 2:
         return False
-    panel.check(domain)
     turning = np.diff(panel.directions(domain.centre), axis=0)
     along = abs(np.einsum("sa,ska->sk", turning, panel.steps[1:] / np.linalg.norm(panel.steps[1:], axis=2)[..., None]))
-    return bool(along[:, 1].sum() > 1.5 * along[:, 0].sum()) and not lines_of(panel, domain)
+    return bool(along[:, 1].sum() > 1.5 * along[:, 0].sum())
 
 
 def _described(selection: Selection, scan: Scan) -> str:
@@ -174,6 +184,8 @@ def _described(selection: Selection, scan: Scan) -> str:
     rows, parts = selection.rows, []
     if len(selection.shots) < scan.shape[0]:
         parts.append(f"{len(selection.shots)} of {scan.shape[0]} shots")
+    if (np.diff(selection.shots) < 0).any():
+        parts.append("the shots in their order along the orbit")
     span = f"rows {rows.min()} to {rows.max()}" if rows.size > 1 else f"row {rows.min()}"
     if len(scan.shape) == 3 and (selection.lines or rows.size < scan.shape[1]):
         parts.append(f"{'the mean of ' * (selection.lines and rows.size > 1)}{span} of {scan.shape[1]}")

@@ -16,7 +16,7 @@ from ..files import about, opened
 from . import Contents, array_files, csv_file, published, tiff_files, tiff_names
 from .made_flats import EDGES
 from .matching import with_reference
-from .patterns import as_images, is_pattern, joined, matches
+from .patterns import as_images, is_pattern, joined_files, matches
 from .scan_files import assembled
 from .series import Series
 from .stacks import LazyStack, StoredTable
@@ -133,7 +133,7 @@ def _read_matches(pattern: Path, lazily: bool = True) -> Data | Contents:
         if isinstance(found, Data) or found.keys() - {"notes"} != {"frames"}:
             raise InputError(f"{pattern}: {file.name} holds more than frames; give each view a --data of its own")
         stacks.append(as_images(found["frames"]))
-    frames = joined(series.files, stacks)
+    frames = joined_files(series.files, stacks)
     notes = [f"frames: {series.files[0].name} to {series.files[-1].name} ({len(files)} files)", *filter(None, [gap])]
     if series.angles is None or len(frames) > len(files):
         return {"frames": frames, "notes": notes}

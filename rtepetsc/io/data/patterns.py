@@ -1,7 +1,6 @@
 """Frames from the files that match a pattern, such as frames/*.npy."""
 
 import os
-from bisect import bisect_left, bisect_right
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from ...errors import require
 from ...experiment.geometry import Array, Box
 from ...measurement.scan import Stack
 from .series import natural
-from .stacks import LazyStack
+from .stacks import LazyStack, joined
 
 WILDCARDS = frozenset("*?[")
 
@@ -32,7 +31,7 @@ def matches(pattern: Path) -> list[Path]:
     return natural(files)
 
 
-def joined(files: list[Path], stacks: list[LazyStack]) -> LazyStack:
+def joined_files(files: list[Path], stacks: list[LazyStack]) -> LazyStack:
     """The stacks of these files, one after another."""
     frame = stacks[0].shape[1:]
     for path, stack in zip(files, stacks, strict=True):
@@ -40,14 +39,7 @@ def joined(files: list[Path], stacks: list[LazyStack]) -> LazyStack:
             stack.shape[1:] == frame,
             f"{path}: it has {_size(stack.shape[1:])} pixels, but {files[0].name} has {_size(frame)}",
         )
-    ends = np.cumsum([0, *map(len, stacks)]).tolist()
-
-    def read(box: Box) -> Array:
-        start, stop = box[0].start, box[0].stop
-        touched = range(bisect_right(ends, start) - 1, bisect_left(ends, stop))
-        return np.concatenate([stacks[i][(slice(max(start - ends[i], 0), stop - ends[i]), *box[1:])] for i in touched])
-
-    return LazyStack((ends[-1], *frame), np.result_type(*{stack.dtype for stack in stacks}), read)
+    return joined(stacks)
 
 
 def as_images(stack: Stack) -> LazyStack:

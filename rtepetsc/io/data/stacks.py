@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -140,14 +141,12 @@ def taken(stack: LazyStack, shots: Array) -> LazyStack:
 
 def joined(stacks: list[LazyStack]) -> LazyStack:
     """One after another along the first axis."""
-    ends = np.cumsum([len(stack) for stack in stacks])
+    ends = np.cumsum([0, *map(len, stacks)]).tolist()
 
     def read(box: Box) -> Array:
-        parts = []
-        for stack, end in zip(stacks, ends, strict=True):
-            start, stop = np.clip(np.array([box[0].start, box[0].stop]) - (end - len(stack)), 0, len(stack))
-            parts += [stack[(slice(start, stop), *box[1:])]] if start < stop else []
-        return np.concatenate(parts)
+        start, stop = box[0].start, box[0].stop
+        touched = range(bisect_right(ends, start) - 1, bisect_left(ends, stop))
+        return np.concatenate([stacks[i][(slice(max(start - ends[i], 0), stop - ends[i]), *box[1:])] for i in touched])
 
     dtype = np.result_type(*{stack.dtype for stack in stacks})
     return LazyStack((ends[-1], *stacks[0].shape[1:]), dtype, read) if stacks[1:] else stacks[0]

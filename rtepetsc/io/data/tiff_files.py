@@ -11,7 +11,7 @@ from ...measurement.scan import STACKS
 from ..files import about, opened
 from . import Contents, tiff_roles
 from .angles_file import read_angles, write_angles
-from .patterns import is_pattern, joined
+from .patterns import is_pattern, joined_files
 from .series import Series
 from .side_files import find_beside
 from .stacks import LazyStack, blocks, guarded
@@ -61,7 +61,7 @@ def tiff_stack(files: list[Path], layouts: Layouts) -> LazyStack:
             stacks.append(
                 LazyStack(layout.shape, layout.dtype, guarded(path, "TIFF", partial(read_frames, path, layout)))
             )
-    return joined(files, stacks)
+    return joined_files(files, stacks)
 
 
 def page_notes(files: list[Path], layouts: Layouts) -> list[str]:

@@ -8,6 +8,7 @@ from ...experiment.geometry import Array
 from .spread import Spread
 
 DRAWN = ("mu_a", "mu_a_true", "mu_a_cells", "disagreement", "resolution")
+NEARLY = 0.95
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Section:
 
 
 def sections(result: Spread) -> list[Section]:
-    """The whole of a 2-D result, or three planes through the strongest absorber. Collective; empty except on rank 0."""
+    """The whole of a 2-D result, or the three planes with most absorber. Collective; empty except on rank 0."""
     grid = result.grid
     names = [name for name in DRAWN if name in result.fields] or [result.main]
     if grid.domain.dim == 2:
@@ -43,8 +44,20 @@ def sections(result: Spread) -> list[Section]:
 
 
 def _crossing(result: Spread) -> tuple[int, ...]:
-    """A plan has no absorber, and is cut through its middle."""
-    return strongest(result) if "mu_a" in result.fields else tuple(n // 2 for n in result.grid.cells)
+    """Along each axis, the plane with the largest sum of mu_a^2, or the middle one of those that are nearly as full.
+
+    The largest single value often lies on a body's rim. A plan has no absorber, and is cut through its middle.
+    """
+    if "mu_a" not in result.fields:
+        return tuple(n // 2 for n in result.grid.cells)
+    squares, cell = np.nan_to_num(result.fields["mu_a"], posinf=0, neginf=0) ** 2, []
+    for axis, (count, part) in enumerate(zip(result.grid.cells, result.box, strict=True)):
+        sums = np.zeros(count)
+        sums[part] = squares.sum(axis=tuple({0, 1, 2} - {axis}))
+        sums = result.comm.allreduce(sums)
+        full = np.flatnonzero(sums >= NEARLY * sums.max())
+        cell.append(int(full[len(full) // 2]))
+    return tuple(cell)
 
 
 def strongest(result: Spread, name: str = "mu_a") -> tuple[int, ...]:

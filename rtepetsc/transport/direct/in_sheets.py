@@ -6,7 +6,7 @@ from ...distribution.scatter import Scatter
 from ...distribution.slabs import Slabs
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
-from ...numerics.lanes import aligned, packed, width_for
+from ...numerics.lanes import LANES, aligned, packed, width_for
 from ..operator import LinearOperator
 from .in_planes import ALIGNED
 from .sheet_tracing import Room, through_sheets, to_block
@@ -60,8 +60,17 @@ def _window(rigs: Array, rows: int, cells: int) -> range:
     return range(int(low), int(np.ceil(high))) if rows else range(0)
 
 
+def sheet_bytes(grid: Grid, panel: Panel, axis: int, ranks: int) -> tuple[float, float]:
+    """What the rank with the widest window holds, and what it takes in passing. Five ranks stand for all."""
+    rows, layer = -(-panel.rows // ranks), np.delete(grid.cells, axis).prod(dtype=float)
+    firsts = np.linspace(0, panel.rows - rows, 5).astype(int)
+    rigs = (_rigs(grid, panel, axis, slice(first, first + rows), 1) for first in firsts)
+    cells = layer * max(len(_window(each, rows, grid.cells[axis])) for each in rigs)
+    return 4 * (cells + LANES / 2 * layer), 8 * cells
+
+
 class InSheets(LinearOperator):
-    """A rank fetches the cells of a window along the `axis`, and traces its rows. These may be any `rows` of the panel."""
+    """A rank fetches the cells of a window along the `axis`, and traces its rows, or else any `rows` of the panel."""
 
     def __init__(self, grid: Grid, panel: Panel, slabs: Slabs, axis: int, rows: slice | None = None) -> None:
         super().__init__(grid, slabs)

@@ -10,9 +10,9 @@ from ...experiment.panel import Panel
 from ...numerics.lanes import LANES, width_for
 from ..operator import Operator
 from .in_planes import CACHE, InPlanes, fan_quarters
-from .in_sheets import InSheets, upright_axis
+from .in_sheets import InSheets, sheet_bytes, upright_axis
 from .in_volume import InVolume
-from .rectified import Rectified, sheet_axis
+from .rectified import Rectified, sheet_axis, upright_panel
 from .tracing import RUN, beam_offsets
 
 
@@ -33,6 +33,13 @@ def peak_bytes(grid: Grid, panel: Panel, ranks: int) -> tuple[float, float]:
     rise = (panel.pixels(0, np.array([0, -1]))[:, 0] - panel.sources[0])[:, 1]
     slant = abs(rise).max() / np.linalg.norm(panel.centres[0] - panel.sources[0]) * grid.domain.depth / grid.spacing[1]
     if fan_quarters(grid, panel) is None:
+        upright, axis = upright_axis(grid, panel), sheet_axis(grid, panel)
+        if upright is not None:
+            return sheet_bytes(grid, panel, upright, ranks)
+        if axis is not None:
+            other = upright_panel(grid, panel, axis)[0]
+            held, passing = sheet_bytes(grid, other, axis, ranks)
+            return held, passing + 4 * prod(other.shape) / ranks
         return 4 * cells / RUN, 8 * cells / RUN + 12 * min(cells, cells / ranks + layer * (2 + slant / 2))
     planes, shots = (1, -(-shots // ranks)) if panel.dim == 2 else (-(-rows // ranks), shots)
     beams, lanes = (

@@ -6,6 +6,7 @@ interpolates between pixels that overlap by half: each is the mean of 2 x 2 of t
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from .in_sheets import InSheets
 
 STEEPEST = np.sin(np.radians(20))
 """The most that the light may run along the axis. Past that the stages are so short that single beams are faster."""
+FACING = 0.7
+"""The least cosine between the light and the panel's normal. At a flatter angle its pixels differ too much."""
 NEAREST = 1.3
 """Across the axis, a source must stand so many times as far from the prism's centre as its corners."""
 MARGIN = 4
@@ -29,7 +32,10 @@ def sheet_axis(grid: Grid, panel: Panel) -> int | None:
     """The axis that lies best across the light, if any will do. The one along the panel's columns is preferred."""
     if not (panel.point_sources or isinstance(panel, Parallel)):
         return None
-    domain, slopes = grid.domain, abs(panel.directions(grid.domain.centre)).max(axis=0)
+    domain, directions = grid.domain, panel.directions(grid.domain.centre)
+    if (directions * panel.normals).sum(axis=1).min() < FACING:
+        return None
+    slopes = abs(directions).max(axis=0)
     preferred = abs(panel.steps[:, 1]).sum(axis=0).argmax()
     for axis in np.argsort(slopes - 0.3 * (np.arange(3) == preferred), kind="stable"):
         distances = np.linalg.norm(np.delete(panel.sources - domain.centre, axis, axis=1), axis=1)
@@ -47,7 +53,9 @@ def upright_panel(grid: Grid, panel: Panel, axis: int) -> tuple[Panel, Array]:
     directions = panel.directions(domain.centre)
     normals = directions * (1 - z) / np.linalg.norm(directions * (1 - z), axis=1, keepdims=True)
     beyond = np.linalg.norm(domain.sides) / (directions * normals).sum(axis=1, keepdims=True)
-    vectors = np.stack([panel.vectors[:, 0], domain.centre + beyond * directions, np.cross(z, normals), z + 0 * normals], 1)
+    vectors = np.stack(
+        [panel.vectors[:, 0], domain.centre + beyond * directions, np.cross(z, normals), z + 0 * normals], 1
+    )
     unit = replace(panel, vectors=vectors, rows=1, columns=1)
 
     def maps(upright: Panel) -> Array:
@@ -69,9 +77,8 @@ def upright_panel(grid: Grid, panel: Panel, axis: int) -> tuple[Panel, Array]:
 
 
 def _frames(panel: Panel) -> Array:
-    """(shots, 3, 3) with the columns u, v and the first pixel's centre: from the source, or for parallel rays and then
-    a fourth, their direction, from the origin."""
-    first = panel.centres - ((panel.counts - 1) / 2) @ panel.steps
+    """For each shot, the columns u, v and the ray to the first pixel; if parallel, u, v, that pixel and the ray."""
+    first: Array = panel.centres - ((panel.counts - 1) / 2) @ panel.steps
     parts = [first - panel.sources] if panel.point_sources else [first, panel.vectors[:, 0]]
     return np.stack([*panel.steps.swapaxes(0, 1), *parts], axis=-1)
 
@@ -117,7 +124,7 @@ class Rectified(LinearOperator):
 
 
 @inline
-def _cubic(t: float) -> tuple[float, float, float, float, float]:
+def _cubic(t: float) -> tuple[Any, ...]:
     """The weights of five values, for the cubic through the means of neighbours, at t past the second mean."""
     s, half = f32(1) - t, f32(0.5) * t * (f32(1) - t)
     a, b, c, d = -half * s, s + half * (f32(2) - f32(3) * t), t + half * (f32(2) - f32(3) * s), -half * t

@@ -46,7 +46,8 @@ def through_sheets(
 ) -> None:
     """Sets `sums` (rows, shots, columns) to minus the integrals through a block or, with `back`, adds the transpose.
 
-    The block is packed along z, and has `shape` (a, b, z), with a margin of PAD along a and b. A pixel is `split` sheets.
+    The block is packed along z, and has `shape` (a, b, z), with a margin of PAD along a and b. A pixel has
+    `split` sheets.
     """
     sheets, longest = sums.shape[2] * split, shape[:2].max()
     depth = len(block) // (shape[0] * shape[1])
@@ -106,7 +107,10 @@ def _follow(
             here[k] = np.int32(low + k) * along + cell * across
         paths[sheet, 0], paths[sheet, 1], paths[sheet, 2] = starts[m] - low, steps[m], high - low
         paths[sheet, 3] = across
-        lengths[0, sheet], lengths[1, sheet] = (steps[0] * spacing[0]) ** 2 + (steps[1] * spacing[1]) ** 2, 1 / abs(steps[m])
+        lengths[0, sheet], lengths[1, sheet] = (
+            (steps[0] * spacing[0]) ** 2 + (steps[1] * spacing[1]) ** 2,
+            1 / abs(steps[m]),
+        )
 
 
 @inline
@@ -192,7 +196,11 @@ def _pixels(
     """From sums over layers to minus the integrals, and from sheets to pixels."""
     squares, per_layer, scales = lengths[0], lengths[1], lengths[2]
     for row in range(len(sums)):
-        rise, line, pixels = f32((rig[3, 2] - rig[0, 2] + row * (rig[5, 2] - rig[2, 2])) * cell), frame[row], sums[row, shot]
+        rise, line, pixels = (
+            f32((rig[3, 2] - rig[0, 2] + row * (rig[5, 2] - rig[2, 2])) * cell),
+            frame[row],
+            sums[row, shot],
+        )
         for sheet in range(len(scales)):
             scales[sheet] = -np.sqrt(squares[sheet] + rise * rise) * per_layer[sheet] / f32(split)
         if split == 1:

@@ -138,7 +138,7 @@ def _beams(
 
 @inline
 def _path(frame: Array, s: Array, d: Array, a: int, m: int, ahead: float, sides: Array) -> tuple[Any, Any, Any, Any]:
-    """A beam's centre, slope, width and widening along the axis a, in the layer that lies so far `ahead` of its start."""
+    """A beam's centre, slope, width and widening along the axis a, in the layer so far `ahead` of its start."""
     slope = d[a] / d[m]
     first = _width(frame[0], a, m, slope, sides)
     spread = (_width(frame[1], a, m, slope, sides) - first) / d[m]

@@ -65,6 +65,10 @@ class Physical(Operator):
     def predict(self, image: Array) -> Array:
         return np.log(self._total(image, np.exp(self._direct.predict(image) - self._depths)))
 
+    @property
+    def unscattered(self) -> Operator:
+        return self._direct
+
     def scattered_to_direct(self, image: Array) -> float:
         """The geometric mean where the scattering depth is at least half its largest."""
         direct = np.exp(self._direct.predict(image) - self._depths)
@@ -73,7 +77,7 @@ class Physical(Operator):
         return float(np.exp(slabs.total(np.log(ratios[behind].clip(1e-6))) / slabs.total(behind)))
 
     def linearise(self, image: Array) -> Array:
-        self._unscattered = direct = np.exp(self._direct.linearise(image) - self._depths)
+        self._direct_light = direct = np.exp(self._direct.linearise(image) - self._depths)
         total = self._total(image, direct)
         self.direct_share = direct / total
         # Dividing by the larger of the two solvers' totals keeps the derivative bounded in deep shadows.
@@ -82,8 +86,8 @@ class Physical(Operator):
 
     def tangent(self, change: Array) -> Array:
         sharp = self._direct.tangent(change)
-        return self.direct_share * sharp + self._scale * self._coarse.tangent(change, self._unscattered * sharp)
+        return self.direct_share * sharp + self._scale * self._coarse.tangent(change, self._direct_light * sharp)
 
     def adjoint(self, weights: Array) -> Array:
         image, halo = self._coarse.adjoint(self._scale * weights)
-        return self._direct.adjoint(self.direct_share * weights + self._unscattered * halo) + image
+        return self._direct.adjoint(self.direct_share * weights + self._direct_light * halo) + image
