@@ -113,3 +113,13 @@ def test_an_orbit_of_format_4_opens(name):
         assert (scan.frames[:] == written["frames"]).all()
     shadows = np.log(np.asarray(scan.flat) / scan.frames[:])
     assert shadows @ np.arange(24) / shadows.sum(axis=1) == pytest.approx(columns, abs=0.2)
+
+
+def test_a_checkpoint_of_format_4_resumes_to_the_result_beside_it(tmp_path):
+    folder, written = shutil.copytree(FOUR / "checkpoint-geometry", tmp_path / "kept"), rt.load_result(FOUR / "result")
+    assert json.loads((folder / "checkpoint.json").read_text())["state"]["second_stage"]["moves"]["columns"]
+    case = replace(rt.load_case(FOUR / "case.toml"), solver=rt.Settings(fit_geometry=True))
+    result = rt.reconstruct(case, rt.load_data(FOUR / "angles.h5"), checkpoint=folder)
+    assert written.summary["format_version"] == 4
+    assert result.summary["geometry"]["axis"] == pytest.approx(written.summary["geometry"]["axis"], abs=0.05)
+    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.05

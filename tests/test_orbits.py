@@ -11,12 +11,13 @@ import pytest
 import rtepetsc as rt
 from rtepetsc.experiment.fields import cell_means
 from rtepetsc.experiment.orbit import orbit_panel
+from rtepetsc.experiment.panel import Panel
 from rtepetsc.experiment.ranges import chosen
 from rtepetsc.intake import listed
 from rtepetsc.measurement.lines import lines_of
 from rtepetsc.numerics.options import defaults
 from rtepetsc.studies.common import distance
-from rtepetsc.views.triangulation import visibility
+from rtepetsc.views.triangulation import moved, visibility
 
 FORMATS = Path(__file__).parent / "formats"
 BALLS = [((3.0, 1.0, -2.0), 4.0, 0.1), ((-4.5, -2.0, 4.0), 2.2, 0.2)]
@@ -36,20 +37,26 @@ def case_of(dim, solver=None, **instrument):
     )
 
 
-def shadows(case, degrees, pixels=(36, 24), **true):
-    """A scan with angles, by an instrument that may differ from the case's. Pixels take the mean of 3 or 9 chords."""
-    dim, instrument = case.domain.dim, replace(case.instrument, **true)
-    panel = orbit_panel(instrument, case.domain, np.asarray(degrees, float), pixels[1] if dim == 3 else 1, pixels[0])
+def counts(panel):
+    """The frames and the flat. A pixel takes the mean light of 3 or 9 chords."""
+    dim, shots = panel.dim, len(panel.vectors)
     vectors, tall = panel.vectors * np.array([1, 1, 1 / 3, 1 / 3])[: dim + 1, None], 3 ** (dim - 2)
     fine = replace(panel, vectors=vectors, rows=panel.rows * tall, columns=panel.columns * 3)
-    rays, depths = np.stack([fine.pixels(shot) for shot in range(len(degrees))], axis=1) - fine.starts(), 0
+    rays, depths = np.stack([fine.pixels(shot) for shot in range(shots)], axis=1) - fine.starts(), 0
     for centre, radius, value in BALLS:
         to_centre = centre[:: 4 - dim] - fine.starts()
         miss = (to_centre**2).sum(axis=-1) - (rays * to_centre).sum(axis=-1) ** 2 / (rays**2).sum(axis=-1)
         depths += 2 * value * np.sqrt((radius**2 - miss).clip(0))
-    light = np.exp(-depths).reshape(panel.rows, tall, len(degrees), -1, 3).mean(axis=(1, 4)).swapaxes(0, 1)
+    light = np.exp(-depths).reshape(panel.rows, tall, shots, -1, 3).mean(axis=(1, 4)).swapaxes(0, 1)
     frames = np.random.default_rng(0).poisson(40000 * (light if dim == 3 else light[:, 0])).astype(np.uint16)
-    return rt.Scan(frames=frames, flat=np.full(frames.shape[1:], 40000.0), angles=degrees), panel
+    return {"frames": frames, "flat": np.full(frames.shape[1:], 40000.0)}
+
+
+def shadows(case, degrees, pixels=(36, 24), **true):
+    """A scan with angles, and its panel, by an instrument that may differ from the case's."""
+    rows, instrument = pixels[1] if case.domain.dim == 3 else 1, replace(case.instrument, **true)
+    panel = orbit_panel(instrument, case.domain, np.asarray(degrees, float), rows, pixels[0])
+    return rt.Scan(**counts(panel), angles=degrees), panel
 
 
 def error(case, result):
@@ -159,12 +166,29 @@ def askew(instrument, **true):
 
 
 def test_the_panels_shift_and_roll_are_fitted():
-    case, scan = askew(CONE, axis=16.3, roll=-3.0, centre_row=10.7)
+    case, scan = askew(CONE, axis=16.3, roll=-3.0)
     result, unfitted = rt.reconstruct(case, scan), rt.reconstruct(replace(case, solver=case_of(3).solver), scan)
     found = result.summary["geometry"]
-    assert (found["axis"], found["columns"], found["roll"]) == pytest.approx((16.3, 1.2, -3), abs=0.12)
-    assert found["rows"] == pytest.approx(0.8, abs=max(0.25, 2 * found["rows_uncertainty"]))
+    assert (found["axis"], found["columns"], found["roll"]) == pytest.approx((16.3, 1.2, -3), abs=0.08)
     assert error(case, result) < 0.5 * error(case, unfitted)
+
+
+def test_two_orbits_about_different_axes_fix_the_shift_along_the_columns():
+    case = replace(case_of(3, {"fit_geometry": True}), domain=rt.Domain(3, 10.0, (-10.0, 10.0)), cells=(14, 14, 14))
+    circle = orbit_panel(rt.Instrument(**CONE), case.domain, TURN[::2], 30, 30)
+    given = replace(circle, vectors=np.vstack([circle.vectors, circle.vectors[..., [1, 0, 2]]]))
+    scan = rt.Scan(**counts(moved(given, {"rows": 0.8})), vectors=given.vectors)
+    found = rt.reconstruct(case, scan).summary["geometry"]
+    assert (found["columns"], found["rows"], found["roll"]) == pytest.approx((0, 0.8, 0), abs=0.1)
+
+
+def test_a_line_of_sources_fixes_only_the_roll():
+    case = case_of(3, {"fit_geometry": True})
+    line = rt.Instrument(panel=(0, 0, 14), pitch=1.0, first_source=(-25, 0, -40), last_source=(25, 0, -40), shots=11)
+    given = Panel(line.vectors(case.domain, case.sources, 0), 24, 44)
+    scan = rt.Scan(**counts(moved(given, {"roll": np.radians(4)})), vectors=given.vectors)
+    found = rt.reconstruct(case, scan).summary["geometry"]
+    assert found["not_fitted"] == ["columns", "rows"] and found["roll"] == pytest.approx(4, abs=0.15)
 
 
 def test_a_move_that_the_rig_cannot_fix_is_left(caplog):

@@ -107,12 +107,16 @@ def test_image_from_a_parallel_orbit(orbit_scan):
     [
         ({"panel_distance": None}, "needs instrument.panel_distance"),
         ({"panel_distance": 0.6}, "needs at least 0.683"),
-        ({"panel_distance": 0.6, "orbit": "cone", "source_distance": 3.0}, "into the prism"),
     ],
 )
 def test_a_panel_whose_place_is_unknown_or_impossible_is_refused(keys, message):
     with pytest.raises(rt.InputError, match=message):
         rt.simulate(orbit_with(**keys))
+
+
+def test_a_panel_that_turns_through_the_corners_is_reported():
+    case = orbit_with(orbit="cone", source_distance=3.0, panel_distance=0.6)
+    assert any("into the prism" in warning for warning in rt.plan(replace(case, cells=(4, 4))).summary["warnings"])
 
 
 def test_a_panel_that_had_to_be_moved_is_reported(orbit_scan):

@@ -55,7 +55,7 @@ def report_geometry(views: Sequence[View], visibilities: dict[str, float], progr
     for move, share in visibilities.items():
         if move not in moves:
             report.setdefault("not_fitted", []).append(move)
-            why = "this rig cannot tell it from a move of the object" if share < VISIBLE else "the fit was not kept"
+            why = "this rig can hardly tell it from a move of the object" if share < VISIBLE else "the fit was not kept"
             progress.say(f"the panel's {WORDS[move]} is left as given: {why}")
             continue
         error = fit["move_errors"][move] / share  # the image takes up the rest of a move

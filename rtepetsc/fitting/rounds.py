@@ -38,6 +38,8 @@ SAMPLING_ERROR = 2.0
 """A misfit from n held-out readings may be off by so much over the root of n, since its errors have heavy tails."""
 LEAST_RMS = 0.018
 """In the test for stopping, an image's rms is at least this part of the typical absorption."""
+STILL, MOST_REPEATS = 0.05, 12
+"""A round is repeated, at most so often in all, if it moved the panel by more than this part of the longest step."""
 f32 = np.float32
 
 
@@ -94,13 +96,17 @@ class Fit:
     def _over(self) -> bool:
         return "stop" in self.report
 
+    @property
+    def _rung(self) -> int:
+        """The next round's place on the ladder. A checkpoint may come from a longer one."""
+        return min(self.report["rounds"] - self.report.get("repeats", 0), len(self.plan.ladder) - 1)
+
     def _next_grid(self, grid: Grid) -> Grid:
         """The ladder's, unless that cuts cells finer when the misfit is near the noise already."""
         if self._over:
             return grid
-        done = self.report["rounds"]
-        rung = self.plan.ladder[min(done, len(self.plan.ladder) - 1)]
-        finer = done and np.greater(rung.cells, np.maximum(self.plan.case.cells, grid.cells)).any()
+        rung = self.plan.ladder[self._rung]
+        finer = self.report["rounds"] and np.greater(rung.cells, np.maximum(self.plan.case.cells, grid.cells)).any()
         least = self.plan.defaults.least_model_error
         return grid if finer and all(model < least * noise for noise, model in self.report["errors"]) else rung
 
@@ -140,8 +146,9 @@ class Fit:
             slabs=start.terms.slabs,
         ), elimination
 
-    def _take(self, steps: dict[str, tuple[float, float]]) -> None:
-        """Records the nuisances' new values and their uncertainties."""
+    def _take(self, elimination: Elimination, image: Array) -> bool:
+        """Records the nuisances' new values and their uncertainties, and tells whether the panel is still moving."""
+        steps = elimination.steps(image)
         for name, (step, error) in steps.items():
             if name == FACTOR:
                 factor = self.report.get("scattering_factor", 1.0) * float(np.exp(step))
@@ -150,20 +157,26 @@ class Fit:
                 moves = self.report.setdefault("moves", {})
                 moves[name] = moves.get(name, 0.0) + step
                 self.report.setdefault("move_errors", {})[name] = error
+        return any(
+            abs(steps[name][0]) > STILL * stride for name, _, stride, _ in elimination.nuisances if name != FACTOR
+        )
 
     def _round(self, start: Evaluation) -> Array:
         """Solves and reports the next round, and returns its image."""
         report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
-        number = report["rounds"]
-        last = max(len(self.plan.ladder) - 1, number)  # a checkpoint may come from a longer ladder
+        number, last = self._rung, len(self.plan.ladder) - 1
         problem, elimination = self._problem(start, number / last)
         most = self.plan.defaults.steps * (LAST if number == last else 1)
         duals, tolerance = self._carried(problem, grid), self.plan.defaults.tolerance
         image, steps, settled = minimise(problem, duals, tolerance, most, self._watch)
-        if elimination:
-            self._take(elimination.steps(image))
+        if elimination and self._take(elimination, image) and number < last:
+            report["repeats"] = min(report.get("repeats", 0) + 1, MOST_REPEATS)
         self.history.append(start.misfit)
-        report |= {"rounds": number + 1, "iterations": report["iterations"] + steps, "cells": list(grid.cells)}
+        report |= {
+            "rounds": report["rounds"] + 1,
+            "iterations": report["iterations"] + steps,
+            "cells": list(grid.cells),
+        }
         report |= {"error": start.misfit, "errors": [list(errors) for errors in start.errors]}
         report |= {"cuts": int(np.floor_divide(grid.cells, self.plan.case.cells).max())} | problem.prior.report()
         if number == last:
@@ -214,9 +227,9 @@ class Fit:
 
     def _watch(self, steps: int) -> None:
         """Within a round. The first round of a run goes on to its end, so that every run makes progress."""
-        number = self.report["rounds"]
+        number = self._rung
         self.progress.pace(f"{STAGE} {number + 1}: step {steps}", self._left(number + steps / self.plan.defaults.steps))
-        if number > self._first:
+        if self.report["rounds"] > self._first:
             self.progress.stop_if_due()
 
     def _state(self, image: Array, grid: Grid) -> dict[str, tuple[Array, int]]:

@@ -20,8 +20,6 @@ ALONE = 4
 """The further rounds that a start from nothing gets."""
 WIDEST_GAP = np.radians(50)
 """The light surrounds the object if, seen along some axis, no wider range of directions is missing from half a turn."""
-CALIBRATING = 2
-"""Rounds on a coarse grid are taken so many times while the panel's pose is fitted."""
 FEWEST_ROUNDS = 4
 """An orbit needs so many for its estimate of the errors to fall from the size of the shadows to that of the noise."""
 
@@ -114,7 +112,5 @@ def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons, m
         ladder.pop()
     repeats = max(FEWEST_ROUNDS - len(ladder), 0) if orbit else ALONE * alone
     tv_weight = defaults.tv_weight * min(view.model.tv_factor(view) for view in views)
-    ladder = [*ladder[:1] * repeats, *ladder]
-    if moves:  # each round takes one of Gauss and Newton's steps in them, and the coarse ones are cheap
-        ladder = [rung for rung in ladder for _ in range(CALIBRATING if rung.cells < case.grid.cells else 1)]
-    return Plan(case=case, defaults=defaults, ladder=tuple(ladder), tv_weight=tv_weight, moves=tuple(moves))
+    rungs = (*ladder[:1] * repeats, *ladder)
+    return Plan(case=case, defaults=defaults, ladder=rungs, tv_weight=tv_weight, moves=tuple(moves))

@@ -38,6 +38,22 @@ class Selection:
                     stacks[name] = _Mean(stacks[name])
         return stacks
 
+    def described(self, scan: Scan) -> str:
+        """What is used of the scan, or nothing if that is all of it as it is."""
+        rows, parts = self.rows, []
+        if len(self.shots) < scan.shape[0]:
+            parts.append(f"{len(self.shots)} of {scan.shape[0]} shots")
+        if (np.diff(self.shots) < 0).any():
+            parts.append("the shots in their order along the orbit")
+        span = f"rows {rows.min()} to {rows.max()}" if rows.size > 1 else f"row {rows.min()}"
+        if len(scan.shape) == 3 and (self.lines or rows.size < scan.shape[1]):
+            parts.append(f"{'the mean of ' * (self.lines and rows.size > 1)}{span} of {scan.shape[1]}")
+        if self.width > 1 or (rows.shape[1] > 1 and not self.lines):
+            parts.append(f"pixels merged by {self.width}" + f" x {rows.shape[1]}" * (not self.lines))
+        if self.transposed:
+            parts.append("frames transposed, so that the axis runs along their columns")
+        return ", ".join(parts)
+
 
 def clipping_level(stack: Stack, saturation: float | None) -> float:
     largest = float(np.iinfo(stack.dtype).max) if np.dtype(stack.dtype).kind in "iu" else np.inf

@@ -55,17 +55,10 @@ class PhysicalModel(DirectModel):
         return replace(super().defaults, tv_weight=TV_WEIGHT)
 
     def check(self, panel: Panel, line: Line | None) -> None:
-        domain, instrument = self.case.domain, self.case.instrument
         parallel = isinstance(panel, Parallel)
         require(parallel or panel.point_sources, "the physical model needs point sources or parallel beams")
-        if parallel and instrument.orbit == "parallel":
+        if parallel and self.case.instrument.orbit == "parallel":
             self._check_distance(panel)
-        depth = -clearances(panel, domain).min()
-        require(
-            depth <= CONTACT * domain.sides.min(),
-            f"the panel reaches {depth:.3g} into the prism, and the physical model needs it outside. The prism spans "
-            f"{domain.spans}; crop it to the scattering medium, or check the panel's distance",
-        )
 
     def _check_distance(self, panel: Panel) -> None:
         """Direct light does not care where a parallel beam's panel stands, so that may have been guessed or moved."""
@@ -92,7 +85,14 @@ class PhysicalModel(DirectModel):
     def warnings(self, views: Sequence[View]) -> Iterable[str]:
         domain = self.case.domain
         yield from limits(self.scattering, domain)
-        panels = [view.panel for view in views if isinstance(view, ScanView) and isinstance(view.panel, Parallel)]
+        panels = [view.panel for view in views if isinstance(view, ScanView)]
+        depth = max((-clearances(panel, domain).min() for panel in panels), default=0)
+        if depth > CONTACT * domain.sides.min():
+            yield (
+                f"the panel reaches {depth:.3g} into the prism, where the physical model gives it no scattered light. "
+                f"The prism spans {domain.spans}; crop it to the scattering medium, or check the panel's distance"
+            )
+        panels = [panel for panel in panels if isinstance(panel, Parallel)]
         touched = np.concatenate([[], *(_corners_touched(panel, domain) for panel in panels)])
         if not self.case.instrument.orbit and ((touched > 0) & (touched < len(domain.corners) / 2)).any():
             yield (

@@ -14,8 +14,10 @@ from ..experiment.panel import Panel
 
 COLUMNS, ROWS, ROLL = MOVES = "columns", "rows", "roll"
 """The panel's centre moves so many steps u and v, and it rolls by so many radians from u towards v."""
-VISIBLE, PLAIN = 0.03, 0.1
-"""The least visibility of a move that a fit can follow, and of one that is found with no guess."""
+VISIBLE = 0.25
+"""The least visibility at which a fit follows a move. Below it the prior decides more of the answer than the data."""
+PLAIN = 0.1
+"""The least at which the axis is searched for, which takes no prior. That is an arc of a little over 90 degrees."""
 SHOTS = 90
 """So many shots of a panel stand for all."""
 

@@ -46,7 +46,7 @@ def assembled(
         return scan
     source, empty = extras["reference"]
     with about(source):
-        _check_rig(scan, empty.get("vectors"), bool(np.any(empty.get("parallel"))))
+        _check_rig(scan, empty.get("vectors"), bool(np.any(empty.get("parallel", False))))
         if "dark" not in empty:
             return scan
         dark = Scan(frames=scan.frames, flat=scan.reference, **_shaped({"dark": empty["dark"]}, lines)).dark
@@ -58,7 +58,9 @@ def _with_made(contents: Contents, made: dict[str, float | str], notes: list[str
     frame = contents["frames" if "frames" in contents else "sinogram"].shape[1:]
     notes = notes + [f"not used: the file's own {key}" for key in made if key in contents]
     notes += [f"{key}: {level:g} in every pixel" for key, level in made.items() if level != EDGES]
-    uniform = {key: np.full(frame, 1.0 if level == EDGES else level, np.float32) for key, level in made.items()}
+    uniform: Contents = {
+        key: np.full(frame, 1.0 if level == EDGES else level, np.float32) for key, level in made.items()
+    }
     scan = Scan(**contents | uniform, notes=tuple(notes))
     if "flat" not in made or scan.frames is None:
         return scan
