@@ -63,9 +63,8 @@ class Rig:
         return Scan(**{name: stack if self.dim == 3 else stack[..., 0, :] for name, stack in stacks.items()})
 
     def rays(self, comm=MPI.COMM_SELF, **stacks):
-        rays, report = scan_rays(
-            self.case, self.scan(**stacks), np.arange(SHOTS), self.panel, model_for(self.case), comm
-        )
+        shots, model = np.arange(SHOTS), model_for(self.case)
+        rays, report = scan_rays(self.case, self.scan(**stacks), shots, shots, self.panel, model, comm)
         return rays, {flaw["kind"]: flaw for flaw in json.loads(json.dumps(report))["flaws"]}
 
     def scores(self, rays):

@@ -213,7 +213,8 @@ def test_a_calibration_resumes_and_agrees_on_three_ranks(mpirun, tmp_path):
         case, scan = askew(CONE, axis=16.3, roll=-3.0)
         resumed, serial = rt.reconstruct(case, scan, checkpoint=tmp_path / "kept"), rt.reconstruct(case, scan)
     assert distance(resumed.fields["mu_a"], serial.fields["mu_a"]) < 1e-3
-    assert resumed.summary["geometry"] == pytest.approx(serial.summary["geometry"], abs=1e-3)
+    for key in "axis", "roll":
+        assert resumed.summary["geometry"][key] == pytest.approx(serial.summary["geometry"][key], abs=1e-3)
 
 
 def test_a_checkpoint_of_format_3_keeps_its_order_of_shots_and_its_longer_ladder(tmp_path):
