@@ -2,6 +2,7 @@
 
     .venv/bin/python benchmarks/orbits.py svmbir|mbirjax|fdk... CASE     the error and time of each, beside ours
     .venv/bin/python benchmarks/orbits.py CASE...                        our time and memory, and ratios to the first
+    .venv/bin/python benchmarks/orbits.py projectors                     the projectors' times, by the panel's pose
 
 A CASE is a folder with case.toml, data.*, and truth.npz with the true cell means. One with no data that is called
 parallelN or coneN is first filled with a phantom of N^3 cells. PEER_PYTHON names a Python that has the other codes.
@@ -12,8 +13,10 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from time import perf_counter
+from timeit import repeat
 
 import numpy as np
 import phantoms
@@ -93,7 +96,30 @@ def solving(run):
     return sum(run.summary["timings"].get(stage, 0) for stage in ("convexification", "second stage"))
 
 
+def projectors():
+    """A product and its transpose on one core, for 64^3 cells and 40 shots of a cone."""
+    from mpi4py import MPI
+
+    from rtepetsc.experiment.orbit import orbit_panel
+    from rtepetsc.measurement.counts import panel_slabs
+    from rtepetsc.transport.direct.operator import projector
+
+    grid, times = rt.Case(cells=(64,) * 3, domain=rt.Domain(3, 32.0, (-32.0, 32.0))).grid, []
+    for pose in {}, {"roll": 2.0}, {"tilt": 15.0}, {"tilt": 40.0}:
+        instrument = rt.Instrument(orbit="cone", source_distance=192, panel_distance=96, pitch=1.4, **pose)
+        panel = orbit_panel(instrument, grid.domain, np.arange(40) * 9.0, 90, 90)
+        light, image = projector(grid, panel, panel_slabs(panel, MPI.COMM_SELF)), np.ones(grid.cells, np.float32)
+        times.append(min(repeat(partial(_both_ways, light, image), number=1, repeat=9)))
+        print(f"{pose or 'upright'}: {type(light).__name__}, {times[-1] / times[0]:.1f} times the first")
+
+
+def _both_ways(light, image):
+    light.adjoint(light.tangent(image))
+
+
 if __name__ == "__main__":
+    if sys.argv[1:] == ["projectors"]:
+        sys.exit(projectors())
     first = None
     for folder in (filled(Path(word)) for word in sys.argv[1:] if word not in CODES):
         (truth,), ours = (

@@ -15,8 +15,8 @@ def ellipsoids(domain, seed, kind):
 
     A "body" has a dense shell round soft parts, "parts" lie in the clear, and a "plate" has dense discs in two layers.
     """
-    random, half = np.random.default_rng(seed), np.insert(domain.sides, 1, 1e9)[:3] / 2 if domain.dim == 2 else None
-    half = domain.sides / 2 if half is None else half
+    random = np.random.default_rng(seed)
+    half = (domain.sides if domain.dim == 3 else np.insert(domain.sides, 1, 1e9)) / 2  # in 2-D they are cylinders
     unit, found = 1 / half[0], []
 
     def put(centre, radii, value, turn=None):

@@ -48,7 +48,7 @@ def estimate(case: Case, ranks: int = 1, data: Measured | None = None) -> dict[s
 
 
 def _rigs(case: Case, data: Measured | None) -> list[tuple[Model, Rig]]:
-    sets = [] if data is None else listed(case, data, searching=False)
+    sets = [] if data is None else listed(case, data, comm=None)
     tables = [(each.turn, each.sources, len(each.points)) for each in sets if isinstance(each, Data)]
     panels = [each.panel for each in sets if not isinstance(each, Data)]
     if data is None and (planned := planned_panel(case)):

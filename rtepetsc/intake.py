@@ -31,11 +31,12 @@ def model_for(case: Case, table: bool = False) -> Model:
     return DirectModel(case) if case.scattering.absent and model.only_scatters and not table else model
 
 
-def listed(case: Case, data: Measured, searching: bool = True, arranging: bool = True) -> list[Data | Placed]:
+def listed(
+    case: Case, data: Measured, comm: MPI.Comm | None = MPI.COMM_SELF, arranging: bool = True
+) -> list[Data | Placed]:
     """The data sets, each scan with its rays. Several scans without vectors take one each of the instrument's turns.
 
-    Unless `searching`, an axis that the case leaves open is put at the panel's middle, and no frame is read. See
-    `placed` for `arranging`.
+    See `placed` for the other arguments. Collective: what it refuses, it refuses on every rank.
     """
     sets = list(data) if isinstance(data, Sequence) else [data]
     require(sets and all(isinstance(each, Data | Scan) for each in sets), "data must be Data, a Scan or a list of them")
@@ -49,17 +50,15 @@ def listed(case: Case, data: Measured, searching: bool = True, arranging: bool =
         for key in case.instrument.given(("use_shots", "use_rows", "binning")):
             raise InputError(f"instrument.{key} needs a scan, not a boundary table")
     return [
-        each if isinstance(each, Data) else placed(cases.get(index, case), each, searching, arranging)
+        each if isinstance(each, Data) else placed(cases.get(index, case), each, comm, arranging)
         for index, each in enumerate(sets)
     ]
 
 
 def views_of(case: Case, data: Measured, comm: MPI.Comm) -> list[View]:
     """A view for each table, and for each line or arc of each scan. Collective."""
-    with agreed(comm):
-        sets = listed(case, data)
     views: list[View] = []
-    for each in sets:
+    for each in listed(case, data, comm):
         with agreed(comm):
             model = model_for(case, isinstance(each, Data))
         if isinstance(each, Data):

@@ -150,8 +150,7 @@ def _reconstruct(
     with progress.clock("set-up"):
         require_room(case, data, comm)
         older = folder is not None and stored_version(Path(folder), comm) in (1, 2, 3)
-        with agreed(comm):
-            data = listed(case, data, arranging=not older)  # those formats hold the shots as they were given
+        data = listed(case, data, comm, arranging=not older)  # those formats hold the shots as they were given
         views = _views(case, data, progress)
     if folder is not None:
         checkpoint = Checkpoint(Path(folder), identity(case, [view.fingerprint() for view in views]), comm)
@@ -183,8 +182,7 @@ def _reconstruct(
 
 
 def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
-    with agreed(progress.comm):
-        sets = listed(case, data)
+    sets = listed(case, data, progress.comm)
     scans = [each for each in sets if isinstance(each, Placed)]
     for note in (note for scan in scans for note in scan.notes):
         progress.say(note)

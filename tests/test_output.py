@@ -20,7 +20,7 @@ import rtepetsc
 from rtepetsc import Domain, InputError, Result, Series, load_result
 from rtepetsc.experiment.geometry import Grid, lattice
 from rtepetsc.io.results import EXPORTS, exports, folders, pictures
-from rtepetsc.io.results.sections import sections, strongest
+from rtepetsc.io.results.sections import fullest, sections
 
 VOLUMES = "tiff", "nifti"
 GRIDS = {2: Grid(Domain(2, 0.7, (1.0, 1.9)), (7, 5)), 3: Grid(Domain(3, 0.7, (1.0, 1.9)), (7, 4, 5))}
@@ -162,7 +162,7 @@ def test_slices_pass_through_the_middle_of_the_strongest_absorber():
     mu_a = np.zeros(GRIDS[3].cells)
     mu_a[0, 0, 0], mu_a[6, 3, 4], mu_a[2:5, 1:4, 0:3] = 1, np.nan, 2
     result = replace(made(), fields={"mu_a": mu_a})
-    assert strongest(result) == (3, 2, 1)
+    assert fullest(result) == (3, 2, 1)
     assert [cut.place for cut in sections(result)][::2] == ["x2 = 0.175", "y = 1.27"]
     mu_a[2, 1, 0] = 2.2  # a rim that rings
     assert [cut.place for cut in sections(result)][::2] == ["x2 = 0.175", "y = 1.27"]

@@ -71,7 +71,7 @@ def _of_scans(case: Case, scans: list[Scan]) -> Iterator[Candidate]:
 
 def moved(case: Case, scans: Sets, change: Any) -> Sets:
     """The scans with their vectors (shots, dim + 1, dim) changed."""
-    own = [placed(case, scan) for scan in scans if isinstance(scan, Scan)]
+    own = [placed(case, scan, None) for scan in scans if isinstance(scan, Scan)]
     return [replace(scan, panel=replace(scan.panel, vectors=change(scan.panel.vectors))) for scan in own]
 
 

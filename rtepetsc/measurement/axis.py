@@ -10,7 +10,7 @@ from .robust import mean
 from .scan import Scan, Stack
 
 ROWS, SHOTS, COLUMNS = 8, 720, 256
-"""The search reads at most so many rows and shots, and merges their pixels to about so many columns."""
+"""The search takes at most so many rows and shots, and merges their pixels to about so many columns."""
 PAIRS = 24
 """The most shots that are compared with their opposites."""
 NEAR = np.radians(2.0)
@@ -37,25 +37,24 @@ def find_axis(scan: Scan, shots: Array, rows: Array, degrees: Array, focus: floa
     `focus` is the distance from the source to the panel, in columns, and negative if those are mirrored. Rays have
     opposites only if the orbit is `level`.
     """
-    shots = shots[:: 1 + (len(shots) - 1) // SHOTS]
-    rows = rows[(2 * np.arange(min(ROWS, len(rows))) + 1) * len(rows) // (2 * min(ROWS, len(rows)))]
+    shots, step = shots[:: 1 + (len(shots) - 1) // SHOTS], 1 + int(np.ptp(rows)) // ROWS
     width, angles = 1 + (scan.shape[-1] - 1) // COLUMNS, np.radians(degrees[shots])
-    shadows = _shadows(scan, shots, rows, width)
+    shadows = _shadows(scan, shots, slice(int(rows.min()) + step // 2, int(rows.max()) + 1, step), width)
     found = (level and _from_opposites(shadows, angles, focus / width)) or _from_centroids(shadows, angles)
     if found is None:
         return Found((scan.shape[-1] - 1) / 2, "the panel's middle, as there is no shadow")
     return Found((found.column + 0.5) * width - 0.5, found.method, found.exact and bool(np.isinf(focus)))
 
 
-def _shadows(scan: Scan, shots: Array, rows: Array, width: int) -> Array:
+def _shadows(scan: Scan, shots: Array, rows: slice, width: int) -> Array:
     """(shots, merged columns): the mean of -ln(I / I0) over the rows."""
 
     def read(stack: Stack | None, each: bool = True) -> Array:
         if stack is None:
             return np.zeros(())
         stacked, solid = len(stack.shape) == len(scan.shape), len(scan.shape) == 3
-        parts = [(slice(None),) * stacked + (slice(row, row + 1),) * solid + (slice(None),) for row in rows]
-        values = np.array([np.reshape(stack[part], (-1, scan.shape[-1])) for part in parts], dtype=np.float32)
+        values = np.asarray(stack[(slice(None),) * stacked + (rows,) * solid + (slice(None),)], dtype=np.float32)
+        values = values.reshape(stack.shape[0] if stacked else 1, -1, scan.shape[-1]).swapaxes(0, 1)
         return values[:, shots] if each and values.shape[1] == scan.shape[0] else values.mean(axis=1, keepdims=True)
 
     if scan.frames is None:

@@ -1,9 +1,11 @@
 """A scan becomes what a view takes: the chosen readings with their rays, in an order that suits the fit."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError
 from ..experiment.case import Case
@@ -15,6 +17,7 @@ from ..measurement.axis import Found, find_axis
 from ..measurement.lines import lines_of, path_through
 from ..measurement.scan import STACKS, Scan
 from ..measurement.selection import Selection
+from ..runtime.parallel import on_root
 from .choices import plane_row, selected_panel, selection_for
 from .geometries import panel_of, planned_panel
 from .triangulation import COLUMNS, PLAIN, visibility
@@ -45,8 +48,8 @@ class Placed(Scan):
     warnings: list[str] = field(default_factory=list)
 
 
-def placed(case: Case, scan: Scan, searching: bool = True, arranging: bool = True) -> Placed:
-    """Only when `searching` for the axis does it read any frames. It does not communicate.
+def placed(case: Case, scan: Scan, comm: MPI.Comm | None, arranging: bool = True) -> Placed:
+    """Rank 0 of `comm` searches for an axis that the case leaves open. With no `comm`, that is the middle column.
 
     `arranging` puts an orbit's shots in the order of their path, and its axis along the frames' columns.
     """
@@ -61,12 +64,12 @@ def placed(case: Case, scan: Scan, searching: bool = True, arranging: bool = Tru
     if scan.vectors is None and instrument.orbit:
         if instrument.axis is not None:
             axis = Axis(column=instrument.axis, width=selection.width, searched=False)
-        elif searching and visibility([panel], case.domain, COLUMNS) >= PLAIN:
-            column, method, exact = _searched(case, scan, selection)
+        elif comm and visibility([panel], case.domain, COLUMNS) >= PLAIN:
+            column, method, exact = on_root(comm, partial(_searched, case, scan, selection))
             axis = Axis(column=column, width=selection.width, searched=True, exact=exact)
             panel = selected_panel(_with(case, axis=column), scan, selection)
             notes.append(f"the axis falls near column {column:.1f}, from {method}")
-        elif searching:
+        elif comm:
             middle = f"the panel's middle, column {(scan.shape[-1] - 1) / 2:g}"
             warnings.append(f"so short an arc cannot fix the axis, so it is left at {middle}; give instrument.axis")
 

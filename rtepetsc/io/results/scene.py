@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import require
 from .folders import claim_file, drafted
-from .sections import strongest
+from .sections import fullest
 from .spread import Spread
 from .vtk_files import image_data
 
@@ -40,7 +40,7 @@ def show(result: Spread, out: Path | None, field: str, level: float | None, over
     names = [name for name in (field, f"{field}_true") if name in result.fields]
     values = np.array([result.fields[name] for name in names])
     limits = np.nanmin(values), np.nanmax(values)
-    centre = [axis[i] for axis, i in zip(result.grid.centres, strongest(result, field), strict=True)]
+    centre = [axis[i] for axis, i in zip(result.grid.centres, fullest(result, field), strict=True)]
     plotter: Any = pv.Plotter(shape=(1, len(names)), off_screen=out is not None, window_size=[700 * len(names), 700])
     for column, name in enumerate(names):
         plotter.subplot(0, column)

@@ -27,7 +27,7 @@ def sections(result: Spread) -> list[Section]:
     if grid.domain.dim == 2:
         planes = [(dict(zip(("x1", "y"), grid.domain.spans, strict=True)), "", grid.whole)]
     else:
-        cell, spans = _crossing(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
+        cell, spans = fullest(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
         planes = [
             (
                 {other: span for other, span in spans.items() if other != label},
@@ -43,32 +43,19 @@ def sections(result: Spread) -> list[Section]:
     return cuts if result.comm.rank == 0 else []
 
 
-def _crossing(result: Spread) -> tuple[int, ...]:
-    """Along each axis, the plane with the largest sum of mu_a^2, or the middle one of those that are nearly as full.
+def fullest(result: Spread, name: str = "mu_a") -> tuple[int, ...]:
+    """Along each axis, the plane with the largest sum of squares, or the middle one of those nearly as full.
 
     The largest single value often lies on a body's rim. A plan has no absorber, and is cut through its middle.
+    Collective.
     """
-    if "mu_a" not in result.fields:
+    if name not in result.fields:
         return tuple(n // 2 for n in result.grid.cells)
-    squares, cell = np.nan_to_num(result.fields["mu_a"], posinf=0, neginf=0) ** 2, []
+    squares, cell = np.nan_to_num(result.fields[name], posinf=0, neginf=0) ** 2, []
     for axis, (count, part) in enumerate(zip(result.grid.cells, result.box, strict=True)):
         sums = np.zeros(count)
-        sums[part] = squares.sum(axis=tuple({0, 1, 2} - {axis}))
+        sums[part] = squares.sum(axis=tuple(other for other in range(squares.ndim) if other != axis))
         sums = result.comm.allreduce(sums)
         full = np.flatnonzero(sums >= NEARLY * sums.max())
         cell.append(int(full[len(full) // 2]))
     return tuple(cell)
-
-
-def strongest(result: Spread, name: str = "mu_a") -> tuple[int, ...]:
-    """The cell where the field is largest. Of several equal ones, a middle one. Collective."""
-    values = result.fields[name]
-    finite = np.isfinite(values)
-    top = max(result.comm.allgather(values[finite].max(initial=-np.inf)))
-    cells = np.argwhere(values == top) + np.array([part.start for part in result.box])
-    count, total = result.comm.allreduce(len(cells)), result.comm.allreduce(cells.sum(axis=0))
-    if count == 0:
-        return tuple(n // 2 for n in result.grid.cells)
-    distances = ((cells - total / count) ** 2).sum(axis=1)
-    nearest = [(distances.min(), cells[distances.argmin()].tolist())] if len(cells) else []
-    return tuple(min(result.comm.allreduce(nearest))[1])
