@@ -13,7 +13,7 @@ import tifffile
 import rtepetsc as rt
 from rtepetsc.cli import main
 from rtepetsc.experiment.orbit import orbit_panel
-from rtepetsc.views.placing import placed
+from rtepetsc.intake import listed
 
 HALF_TURN, TURN = np.arange(0, 180, 6.0), np.arange(0, 360, 12.0)
 CONE = {"orbit": "cone", "source_distance": 60.0, "panel_distance": 40.0}
@@ -68,7 +68,7 @@ def test_data_exchange_gives_a_case_that_runs_as_printed(capsys):
     assert case.grid.spacing == pytest.approx(1)
     assert "assumed instrument.pitch = 1.0" in printed and "angles: exchange/theta" in printed
     assert printed.endswith(" reconstruct case.toml --data s.h5\n")
-    assert placed(case, rt.load_data("s.h5")).axis.column == pytest.approx(37, abs=0.3)
+    assert listed(case, rt.load_data("s.h5"))[0].axis.column == pytest.approx(37, abs=0.3)
 
 
 def test_frames_without_angles_are_refused_until_the_marked_key_is_given(capsys):
@@ -82,9 +82,9 @@ def test_frames_without_angles_are_refused_until_the_marked_key_is_given(capsys)
     assert "missing instrument.angle_step" in printed and printed.endswith("--data frames --flat flat.npy\n")
     data = rt.load_data("frames", flat="flat.npy")
     with pytest.raises(rt.InputError, match="angle_step"):
-        placed(case, data)
+        listed(case, data)
     Path("case.toml").write_text(Path("case.toml").read_text().replace("# angle_step", "angle_step"))
-    assert placed(rt.load_case("case.toml"), data).axis.column == pytest.approx(35, abs=0.3)
+    assert listed(rt.load_case("case.toml"), data)[0].axis.column == pytest.approx(35, abs=0.3)
 
 
 @pytest.mark.parametrize(("metres", "orbit", "pitch"), [(0.06, "cone", 1.0), (60.0, "parallel", 60 / 60.04)])
