@@ -234,7 +234,7 @@ def _solve(
             final = Fit(views, plan, progress, kept).better(images["mu_a"], forced=mode != "auto")
         if progress.record["second_stage"]["kept"]:
             images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
-        report_geometry(views, visibilities, progress)
+        report_geometry(views, visibilities, _kept(progress), progress)
         if not case.materials or progress.record["second_stage"].get("failed"):
             return images, final
         del final  # the shapes need its operators' memory

@@ -51,7 +51,10 @@ class Scatter:
         if self._forest and nbytes:
             self._forest.bcastBegin(_unit(nbytes), own, values, MPI.REPLACE)
             self._forest.bcastEnd(_unit(nbytes), own, values, MPI.REPLACE)
-        values[self._local] = own[self._local_roots]
+        if isinstance(self._local_roots, slice):
+            values[self._local] = own[self._local_roots]
+        else:
+            np.take(own, self._local_roots, axis=0, out=values[self._local], mode="clip")
         return values
 
     def add(self, values: Array, sums: Array | None = None) -> Array:

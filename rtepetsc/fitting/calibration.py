@@ -45,10 +45,14 @@ def moved_views(views: Sequence[View], moves: dict[str, float]) -> Sequence[View
     return [view.moved(moves) for view in views if isinstance(view, ScanView)] if moves else views
 
 
-def report_geometry(views: Sequence[View], visibilities: dict[str, float], progress: Progress) -> None:
-    """Puts the fit's moves in the record, in the columns and rows that were used and in degrees, and says them."""
-    fit = progress.record.get("second_stage", {})
-    moves: dict[str, float] = fit.get("moves", {}) if fit.get("kept") else {}
+def report_geometry(
+    views: Sequence[View], visibilities: dict[str, float], fit: dict[str, Any], progress: Progress
+) -> None:
+    """Puts the fit's moves in the record, in the columns and rows that were used and in degrees, and says them.
+
+    `fit` is its report, which is empty if its image was discarded.
+    """
+    moves: dict[str, float] = fit.get("moves", {})
     first, report = views[0], dict[str, Any]()
     if not isinstance(first, ScanView) or not (visibilities or (first.axis and first.axis.searched)):
         return

@@ -28,7 +28,7 @@ GROUPS = 6
 class Nuisance(NamedTuple):
     """`slopes` are the derivatives of each view's residual, and `stride` is the longest step in a round.
 
-    A view's flat and reference may measure it too. Then `background` has the slope and the residual of that.
+    A view's flat and reference may measure it too. Then `backgrounds` has, by view, the slope and residual of that.
     """
 
     name: str

@@ -66,13 +66,16 @@ def _same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
+def _begun_as(index: dict[str, Any]) -> int:
+    return index.get("begun_as", index["format_version"])
+
+
 def stored_version(folder: Path, comm: MPI.Comm) -> int | None:
     """That of the format in which the solve was begun, if the folder has a checkpoint that tells. Collective."""
 
     def read() -> int | None:
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-            index = json.loads((folder / INDEX).read_bytes())
-            return int(index.get("begun_as", index["format_version"]))
+            return int(_begun_as(json.loads((folder / INDEX).read_bytes())))
         return None
 
     return on_root(comm, read)
@@ -86,7 +89,7 @@ class Checkpoint:
         self._index = on_root(comm, self._read_index)
         self.state: dict[str, Any] | None = self._index and self._index["state"]
         self.version: int | None = self._index and self._index["format_version"]
-        self._begun_as = stored_version(folder, comm) or FORMAT_VERSION
+        self._begun_as = _begun_as(self._index) if self._index else FORMAT_VERSION
 
     def _read_index(self) -> Any:
         path = self.folder / INDEX

@@ -52,7 +52,7 @@ def binned(rays: Rays, columns: int, rows: int, slabs: Slabs) -> Rays:
 def behind(rays: Rays, panel: Panel, points: Array) -> tuple[Array, Array]:
     """The value and weight (points, shots) of the ray from each source through each point. Collective."""
     shots = len(panel.sources)
-    pixels = np.nan_to_num([panel.shadow(shot, points) for shot in range(shots)], nan=-9.0)
+    pixels = np.nan_to_num(panel.shadows(points), nan=-9.0)
     rows = pixels[..., 1] if panel.dim == 3 else np.zeros(pixels.shape[:2])
     ends = (0, shots) if panel.dim == 2 else (np.floor(rows.min(initial=panel.rows)), rows.max(initial=-2) + 2)
     window = Window(rays.slabs, *ends)

@@ -7,6 +7,7 @@ import numpy as np
 from ...experiment.geometry import Array
 from . import Contents
 from .hdf5_file import Hdf5File
+from .named_arrays import noted
 
 _MILLIMETRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1e3),
@@ -72,8 +73,8 @@ def with_angles(contents: Contents, file: Hdf5File, name: str, shots: Array) -> 
     else:
         angles, remark = _in_degrees(values, scale)
         note = f"angles: {name}, from {angles[0]:g} to {angles[-1]:g} degrees{remark}"
-        return contents | {"angles": angles, "notes": (*contents["notes"], note)}
-    return contents | {"notes": (*contents["notes"], f"no angles: {fault}; [instrument] can give them")}
+        return noted(contents | {"angles": angles}, note)
+    return noted(contents, f"no angles: {fault}; [instrument] can give them")
 
 
 def _in_degrees(values: Array, scale: float | None) -> tuple[Array, str]:
