@@ -38,6 +38,11 @@ class Panel:
         return np.concatenate([self.vectors[:, :1], np.zeros_like(self.steps)], axis=1)
 
     @property
+    def ends(self) -> Array:
+        """(shots, 2, dim, dim): `origins`, and the same for where the rays end."""
+        return np.stack([self.origins, self.vectors[:, 1:]], axis=1)
+
+    @property
     def sources(self) -> Array:
         return self.origins[:, 0]
 
@@ -91,6 +96,10 @@ class Panel:
         """Those of every shot, (shots, points, dim - 1)."""
         return np.array([self.shadow(shot, points) for shot in range(len(self.vectors))])
 
+    def depths(self, points: Array) -> Array:
+        """(shots, points): how far each point lies behind the panel's plane."""
+        return np.einsum("sa,sca->sc", self.normals, points - self.centres[:, None])
+
     def directions(self, point: Array) -> Array:
         """(shots, dim): the unit vector along which each shot's light passes a point near the panel's central ray."""
         rays = (point if self.point_sources else self.centres) - self.sources
@@ -123,7 +132,7 @@ class Panel:
         advice = f"The prism spans {domain.spans}; check the units and the order of the coordinates, x1[, x2], y"
         for shot in np.flatnonzero(domain.holds(self.sources))[:1]:
             raise InputError(f"the source of shot {shot}, at {self.sources[shot].tolist()}, is in the prism. {advice}")
-        depths = np.einsum("sa,sca->sc", self.normals, domain.corners - self.centres[:, None])
+        depths = self.depths(domain.corners)
         for shot in np.flatnonzero(depths.min(axis=1) >= 0)[:1]:
             raise InputError(f"the panel of shot {shot} stands between the source and the prism. {advice}")
         inner = domain.centre + (self.centres - domain.centre) * (1 + 1e-6)
@@ -144,8 +153,8 @@ class Parallel(Panel):
         """From directions of any length. A panel that is not behind the prism is moved there, along the rays."""
         vectors, diagonal = np.array(vectors, dtype=float), float(np.linalg.norm(domain.sides))
         vectors[:, 0] /= np.linalg.norm(vectors[:, 0], axis=1, keepdims=True)
-        normals = cls(vectors, rows, columns).normals
-        depths = np.einsum("sa,sca->sc", normals, domain.corners - vectors[:, 1:2]).max(axis=1)
+        given = cls(vectors, rows, columns)
+        normals, depths = given.normals, given.depths(domain.corners).max(axis=1)
         vectors[:, 1] += (depths.clip(0) / (normals * vectors[:, 0]).sum(axis=1))[:, None] * vectors[:, 0]
         vectors[:, 0] *= FAR * diagonal + np.linalg.norm(vectors[:, 1] - domain.centre, axis=1).max()
         return cls(vectors, rows, columns)

@@ -143,8 +143,7 @@ class PhysicalModel(DirectModel):
 
 def _corners_touched(panel: Panel, domain: Domain) -> Array:
     """For each shot, how many of the prism's corners lie in the panel's plane."""
-    depths = np.einsum("sa,sca->sc", panel.normals, domain.corners - panel.centres[:, None])
-    return (abs(depths) <= CONTACT * domain.sides.min()).sum(axis=1)
+    return (abs(panel.depths(domain.corners)) <= CONTACT * domain.sides.min()).sum(axis=1)
 
 
 def _least_squares(operator: Operator, weight: Array, change: Array) -> Array:

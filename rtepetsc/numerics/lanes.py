@@ -44,9 +44,9 @@ def width_for(count: int) -> int:
     return next((width for width in (1, *_RECORDS) if count <= width), LANES)
 
 
-def in_batches(count: int) -> list[slice]:
-    """So many planes or shots, LANES at a time."""
-    return [slice(start, min(start + LANES, count)) for start in range(0, count, LANES)]
+def in_batches(count: int, size: int = LANES) -> list[slice]:
+    """So many planes or shots, `size` at a time."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:

@@ -30,7 +30,7 @@ def upright_axis(grid: Grid, panel: Panel) -> int | None:
 def _rigs(grid: Grid, panel: Panel, axis: int, rows: slice, split: int) -> Array:
     """Those of `through_sheets`, for these rows. The stages depend on the whole panel, and so not on the ranks."""
     order, corner = list(ORDERS[axis]), np.transpose(grid.domain.spans)[0]
-    frames = np.stack([panel.origins, panel.vectors[:, 1:]], axis=1)
+    frames = panel.ends
     frames[:, :, 0] -= corner
     frames = frames[..., order]
     frames[:, :, 1, 2] = frames[:, :, 2, :2] = 0

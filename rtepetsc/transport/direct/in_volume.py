@@ -18,7 +18,7 @@ class InVolume(LinearOperator):
     def __init__(self, grid: Grid, panel: Panel, slabs: Slabs) -> None:
         super().__init__(grid, slabs)
         order, (*others, across) = [1, 2, 0], self.cells.shape
-        frames = np.stack([panel.origins, panel.vectors[:, 1:]], axis=1) / grid.spacing
+        frames = panel.ends / grid.spacing
         first_pixel = np.array([0, slabs.part.start]) - (panel.counts - 1) / 2
         frames[:, :, 0] += first_pixel @ frames[:, :, 1:] - np.transpose(grid.domain.spans)[0] / grid.spacing
         beams = beam_offsets(panel, grid)

@@ -166,6 +166,6 @@ def scattering_depths(domain: Domain, panel: Panel, box: tuple[slice, ...], mu_s
     """
     rows, columns = (np.arange(n) - (n - 1) / 2 for n in (panel.rows, panel.columns))
     means = np.zeros((0, 0, 0), np.float32) if given is None else np.ascontiguousarray(given, np.float32)
-    ends = np.stack([panel.origins, panel.vectors[:, 1:]], axis=1)[box[1]]
+    ends = panel.ends[box[1]]
     spans, ends = (np.ascontiguousarray(part, float) for part in (domain.spans, ends))
     return _depths(spans, ends, rows[box[0]], columns, means, float(mu_s))

@@ -11,7 +11,7 @@ from ...experiment.fields import cell_means
 from ...experiment.geometry import Array, Grid
 from ...experiment.panel import Panel
 from ...experiment.scattering import Scattering
-from ...numerics.lanes import packed, unpacked
+from ...numerics.lanes import in_batches, packed, unpacked
 from .beams import lamps, open_beam
 from .halo import Blur
 from .readout import Readout, Sight
@@ -44,7 +44,7 @@ class Scattered:
         self._panel, self._cells = panel[own], int(np.prod(at.grid.cells))
         mu_s, leaving = cell_means(scattering.mu_s, at.grid, at.grid.whole).clip(0), last_rule(at, scattering.g)
         solver = cache(lambda width: Solver(at, mu_s, scattering.g, width))
-        batches = (np.arange(len(own))[start : start + at.batch] for start in range(0, len(own), at.batch))
+        batches = (np.arange(len(own))[batch] for batch in in_batches(len(own), at.batch))
         self._batches = [(shots, solver(lanes_for(len(shots)))) for shots in batches]
         self._coarsen = Coarsening(grid, at.grid, slabs.comm, smooth=linear)
         points, self._splines = panel_nodes(panel, at.grid, np.pi / at.last_moments)
