@@ -13,8 +13,9 @@ Preset = Literal["default", "paper"]
 Scheme = Literal["box", "central"]
 Optimizer = Literal["gauss-newton", "newton", "quasi-newton", "descent"]
 SecondStage = Literal["auto", "always", "never", "alone"]
+PriorName = Literal["auto", "sharp", "smooth"]
 
-_WORDS = {"preset": Preset, "scheme": Scheme, "optimizer": Optimizer, "second_stage": SecondStage}
+_WORDS = {"preset": Preset, "scheme": Scheme, "optimizer": Optimizer, "second_stage": SecondStage, "prior": PriorName}
 _POSITIVE = ("modes", "upper_bound", "stiffness", "max_iterations", "tolerance", "step", "radius", "fit_variation")
 _NOT_NEGATIVE = ("carleman", "smoothing", "variation", "white_noise", "gain_noise", "target")
 MOST_MATERIALS = 4
@@ -54,6 +55,9 @@ class Settings:
     fit_cuts: Literal[1, 2, 4] | None = None
     fit_scattering: bool | None = None
     fit_geometry: bool | None = None
+    fit_response: bool | None = None
+    padding: bool | None = None
+    prior: PriorName | None = None
     shape_spans: int | None = None
     shape_starts: int | None = None
     diagnostics: bool = True

@@ -51,7 +51,7 @@ def second_stage(case: Case, impossible: bool, startable: bool, reasons: Reasons
         "convexification needs sources on lines that miss the prism or, in 2-D, on arcs. For this rig, leave "
         "solver.preset, scheme and second_stage unset, and the fit will start from nothing",
     )
-    for name in ("levels", "materials", "fit_scattering", "fit_geometry"):
+    for name in ("levels", "materials", "fit_scattering", "fit_geometry", "fit_response", "padding"):
         require(mode != "never" or not getattr(given, name), f"solver.{name} needs the second stage")
     require(not (given.fit_scattering and case.scattering.absent), "solver.fit_scattering needs mu_s > 0 to start from")
     return mode if startable else "alone"
