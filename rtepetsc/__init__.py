@@ -27,13 +27,14 @@ if TYPE_CHECKING:
     from .measurement.scan import Scan
     from .reconstruction import plan, reconstruct, run
     from .result import Result, load_result
+    from .review import diagnose
     from .simulation import simulate
 
 __version__ = "0.1.0"
 __all__ = [
     "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise",
-    "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "estimate", "load_case", "load_data",
-    "load_result", "plan", "reconstruct", "run", "save_data", "simulate",
+    "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "diagnose", "estimate", "load_case",
+    "load_data", "load_result", "plan", "reconstruct", "run", "save_data", "simulate",
 ]  # fmt: skip
 
 _SERIAL = {
@@ -56,6 +57,7 @@ _PARALLEL = {
     "io.results.vtk_files": ("Series",),
     "reconstruction": ("plan", "reconstruct", "run"),
     "result": ("Result", "load_result"),
+    "review": ("diagnose",),
     "simulation": ("simulate",),
 }
 

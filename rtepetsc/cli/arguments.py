@@ -55,6 +55,11 @@ def parser() -> argparse.ArgumentParser:
     sub = command("reconstruct", "reconstruct the absorption from boundary tables or scans")
     _data_flags(sub)
     _solve_flags(sub)
+    sub = command("diagnose", "check a saved result against its data, and name the likely cause of a misfit")
+    sub.add_argument("case", type=Path, help="the case file")
+    sub.add_argument("result", type=Path, help="the folder of a result")
+    _data_flags(sub)
+    sub.add_argument("--out", type=Path, help="save the diagnosed result here; without it, nothing is written")
     sub = command("simulate", "write the boundary tables or the scan of a case")
     sub.add_argument("case", type=Path, help="the case file")
     sub.add_argument(

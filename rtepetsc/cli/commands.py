@@ -4,7 +4,7 @@ import logging
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import rtepetsc as api
 
 from ..errors import require
 from ..io.files import about
-from ..io.results import folders
+from ..io.results import EXPORTS, folders
 from ..io.results.locks import locked
 from ..runtime.parallel import agreed, on_root, private, say
 from .shell import command_line
@@ -35,18 +35,25 @@ def run(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def reconstruct(args: Namespace, comm: MPI.Comm) -> int:
-    from ..io.data.data_file import open_data, tiff_layouts
-
-    with agreed(comm):
-        case = api.load_case(args.case, absorption=False)
-        files = [(path, _companions(args, view)) for view, path in enumerate(args.data)]
-    views = []
-    for path, companions in files:
-        layouts = on_root(comm, partial(tiff_layouts, path, **companions))
-        with agreed(comm):
-            views.append(open_data(path, layouts, **companions))
-    data: Any = views if len(views) > 1 else views[0]
+    case, data = _case_and_data(args, comm)
     return _solve(args, comm, case, lambda **options: api.reconstruct(case, data, **options), data)
+
+
+def diagnose(args: Namespace, comm: MPI.Comm) -> int:
+    case, data = _case_and_data(args, comm)
+    with locked(args.out, comm) if args.out else nullcontext():
+        saved = api.load_result(args.result, comm=comm)
+        exports = [kind for kind, name in EXPORTS.items() if name in saved.summary.get("exports", ())]
+        if args.out:
+            on_root(comm, partial(folders.claim_for_result, args.out, args.overwrite, exports))
+        result = api.diagnose(case, data, saved)
+        if not result.summary["warnings"]:
+            say(comm, "the result explains the data, and there is no warning")
+        if args.out:
+            with _writing(args.out):
+                result.save(args.out, overwrite=True, exports=exports)
+            say(comm, f"wrote {_shown(args.out)}: look at {folders.FRAME}, or open {folders.VTK} in ParaView")
+    return DONE
 
 
 def simulate(args: Namespace, comm: MPI.Comm) -> int:
@@ -146,6 +153,20 @@ def doctor(args: Namespace, comm: MPI.Comm) -> int:
     if not problems:
         say(comm, "PETSc, MPI and BLAS fit together")
     return UNFIT if problems else DONE
+
+
+def _case_and_data(args: Namespace, comm: MPI.Comm) -> tuple["api.Case", Any]:
+    from ..io.data.data_file import open_data, tiff_layouts
+
+    with agreed(comm):
+        case = api.load_case(args.case, absorption=False)
+        files = [(path, _companions(args, view)) for view, path in enumerate(args.data)]
+    views = []
+    for path, companions in files:
+        layouts = on_root(comm, partial(tiff_layouts, path, **companions))
+        with agreed(comm):
+            views.append(open_data(path, layouts, **companions))
+    return case, views if len(views) > 1 else views[0]
 
 
 def _case_for_data(args: Namespace) -> tuple[str, list[str]]:

@@ -11,6 +11,7 @@ from .candidates import Sets
 from .causes import Trials
 from .residuals import Sizes, by_shot, sizes_of
 
+UNEXPLAINED = "the result does not explain the data"
 FLOOR = 1e-3
 """The error in ln u of any data that a program made."""
 EDGES, CELL = 1.3, 0.4
@@ -60,7 +61,7 @@ def judge(final: Evaluation, sets: Sets, fitted: bool, progress: Progress) -> No
     else:
         return progress.say("none of them fits much better")
     progress.record["misfit"]["cause"] = name
-    progress.warn(f"the result does not explain the data: {finding}. {advice}")
+    progress.warn(f"{UNEXPLAINED}: {finding}. {advice}")
 
 
 def _limits(sizes: Sizes, cells: int, fitted: bool) -> tuple[float, float]:
