@@ -20,7 +20,7 @@ from .borrow import mpi_library
 from .failure import complain
 
 MOST_RANKS_BY_DEFAULT = 8
-_PARALLEL_COMMANDS = ("run", "simulate", "reconstruct", "plan", "paper", "theory")
+_PARALLEL_COMMANDS = ("run", "simulate", "reconstruct", "diagnose", "plan", "paper", "theory")
 _PERMISSIONS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
