@@ -31,6 +31,7 @@ from .experiment.geometry import Array, Box, Grid
 from .experiment.settings import Reasons, Settings
 from .fitting.calibration import followed, moved_views, report_geometry, wanted_moves
 from .fitting.data_terms import DataTerms, Evaluation
+from .fitting.hardening import report_response, wanted_bends
 from .fitting.rounds import Fit
 from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
 from .intake import Measured, listed, views_of
@@ -215,6 +216,7 @@ def _solve(
     slabs = image_slabs(grid, comm)
     with agreed(comm):
         visibilities = wanted_moves(case, views)
+        moves = followed(visibilities) + wanted_bends(case, views)
     progress.record["start"] = "zero" if mode == "alone" else "convexification"
     why = "as solver.second_stage asks" if lines else "since convexification needs sources on lines or, in 2-D, on arcs"
     progress.say(f"start: mu_a = 0, {why}" if mode == "alone" else "start: convexification")
@@ -226,7 +228,7 @@ def _solve(
     kept = {"start": dict(enumerate(start, slabs.part.start))}
     if mode != "alone":
         images["mu_a_convexification"] = images["mu_a"]
-    plan, cells = plan_for(case, views, mode == "alone", reasons, followed(visibilities)), image_slabs(case.grid, comm)
+    plan, cells = plan_for(case, views, mode == "alone", reasons, moves), image_slabs(case.grid, comm)
     if "search" in progress.record:
         images["mu_a"] = progress.restore("cells", np.zeros(cells.local), cells.part.start)
     else:
@@ -235,6 +237,7 @@ def _solve(
         if progress.record["second_stage"]["kept"]:
             images["mu_a"] = _on(case, final.image, final.terms.grid, comm)
         report_geometry(views, visibilities, _kept(progress), progress)
+        report_response(views, _kept(progress), progress)
         if not case.materials or progress.record["second_stage"].get("failed"):
             return images, final
         del final  # the shapes need its operators' memory

@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import require
 from ..experiment.case import Case
 from ..runtime.progress import Progress
-from ..views.scans import ScanView
+from ..views.scans import ScanView, pixel_views
 from ..views.triangulation import COLUMNS, MOVES, ROLL, ROWS, VISIBLE, visibility
 from ..views.view import View
+from .hardening import HARDENING, bent
 
 WORDS = {COLUMNS: "shift along its rows", ROWS: "shift along its columns", ROLL: "roll"}
 SPARSE = 0.25
@@ -21,7 +22,7 @@ DOUBTFUL = 1.0
 
 def wanted_moves(case: Case, views: Sequence[View]) -> dict[str, float]:
     """With the visibility of each. An axis that was searched for is refined, unless solver.fit_geometry is false."""
-    scans = [view for view in views if isinstance(view, ScanView) and view.model.fits_pixels]
+    scans = pixel_views(views)
     asked = case.solver.fit_geometry
     require(
         len(scans) == len(views) or not asked,
@@ -42,7 +43,14 @@ def followed(visibilities: dict[str, float]) -> list[str]:
 
 
 def moved_views(views: Sequence[View], moves: dict[str, float]) -> Sequence[View]:
-    return [view.moved(moves) for view in views if isinstance(view, ScanView)] if moves else views
+    """After the moves of the panel and the bends of the response. Collective."""
+    if not moves:
+        return views
+    scans = [view.moved(moves) for view in pixel_views(views)]
+    if HARDENING in moves:
+        response = bent(scans, moves)
+        return [view.responding(response) for view in scans]
+    return scans
 
 
 def report_geometry(

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
-from numpy.polynomial import polynomial
 
 from ..distribution.slabs import Slabs
 from ..experiment.case import Case
@@ -15,6 +14,7 @@ from ..runtime.parallel import agreed
 from .flaws import Screened, screen
 from .noise_law import fixed_pattern
 from .rays import Rays
+from .response import Response
 from .robust import median
 from .scan import Scan, Stack
 from .selection import clipping_level
@@ -169,10 +169,10 @@ def _responded(
     """The values, their variance and the background, as true line integrals."""
     if not response:
         return found.value, found.variance, background
-    terms = np.array(response, dtype=np.float32)
+    true = Response(response)
     p = -found.value if background is None else -found.value - background
-    value, slope = -polynomial.polyval(p, terms), polynomial.polyval(p, polynomial.polyder(terms))
+    value = -true(p)
     if background is not None:
-        background = -polynomial.polyval(-background, terms)
+        background = -true(-background)
         value -= background
-    return value, (found.variance * np.maximum(slope**2, terms[1] ** 2 / 100)).astype(np.float32), background
+    return value, (found.variance * true.gain(p) ** 2).astype(np.float32), background

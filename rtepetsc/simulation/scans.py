@@ -15,6 +15,7 @@ from ..experiment.panel import Panel, Parallel
 from ..intake import model_for
 from ..measurement.counts import panel_slabs
 from ..measurement.data import check_size
+from ..measurement.response import Response
 from ..measurement.scan import Scan
 from ..measurement.sheet import with_halo
 from ..runtime.parallel import agreed, say
@@ -49,7 +50,7 @@ def simulate_scan(case: Case, panel: Panel, comm: MPI.Comm, whole: bool) -> Scan
     slabs, random = Slabs(panel.shape, comm if panel.dim == 3 else MPI.COMM_SELF), np.random.default_rng(noise.seed)
     shares = _transmitted(case, panel, slabs, comm)
     if instrument.response is not None:
-        shares = np.exp(-_before(instrument.response, -np.log(shares.clip(1e-30))))
+        shares = np.exp(-Response(instrument.response).measured(-np.log(shares.clip(1e-30))))
     flat = _open_beam(panel, slabs.part)
     gains = 1 + noise.gain * random.random((panel.rows, 1, panel.columns))[slabs.part]
     flat *= noise.photons / comm.allreduce(flat.max(initial=0), MPI.MAX) * gains
@@ -96,14 +97,6 @@ def _counted(means: Array, slabs: Slabs, white: float, random: np.random.Generat
         frame = root.fetch(means[:, shot]) * (1 + white * random.standard_normal((rows, columns)))
         counts[:, shot] = root.add(photons.poisson(frame.clip(0)))
     return counts
-
-
-def _before(response: tuple[float, ...], integrals: Array) -> Array:
-    """What a detector measures for these true line integrals: the inverse of its response, where that rises."""
-    measured = np.arange(-3000, 30000) / 1000
-    true = np.polynomial.polynomial.polyval(measured, response)
-    below, above = np.minimum.accumulate(true[measured < 0][::-1])[::-1], np.maximum.accumulate(true[measured >= 0])
-    return np.interp(integrals, np.append(below, above), measured)
 
 
 def _open_beam(panel: Panel, rows: slice) -> Array:

@@ -1,7 +1,8 @@
 """Some shots of a scan as a view."""
 
+from collections.abc import Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.lines import Line
 from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, bins, from_chord
+from ..measurement.response import LINEAR, Response, responded, whole_integrals
 from ..runtime.parallel import agreed, share
 from ..transport.direct.dealing import fit_slabs
 from .model import Model
@@ -46,12 +48,28 @@ class ScanView(View):
         self.rays, self.report = scan_rays(self.case, scan, shots, scan.numbers[shots], panel, model, comm)
         self.places, self.sources = panel.sources, scan.numbers[shots].astype(float)
         self.axis = scan.axis
+        self.moves: dict[str, float] = {}
         self.noise = Noisiness(self.rays.noise, self.rays.gain, self.rays.power)
+        self.response = self.given_response = Response(tuple(self.case.instrument.response or LINEAR))
+
+    @cached_property
+    def deepest(self) -> float:
+        """The largest measured p = -ln(I / I0) of a reading that has light."""
+        lit = (self.rays.weight > 0) & (self.rays.starved is None or ~self.rays.starved)
+        largest = self.comm.allreduce(whole_integrals(self.rays).max(where=lit, initial=0), MPI.MAX)
+        return float(self.response.measured(np.array(largest)))
+
+    def responding(self, response: Response) -> "ScanView":
+        """The same readings, under another response. `deepest` stays what it was."""
+        view = copy(self)
+        view.deepest, view.response = self.deepest, response
+        view.rays = responded(self.rays, self.response, response)
+        return view
 
     def moved(self, moves: dict[str, float]) -> "ScanView":
-        """The same readings, on a panel that is shifted and rolled."""
+        """The same readings, on a panel that is shifted and rolled. The view remembers the `moves`."""
         view = copy(self)
-        view.panel = moved(self.panel, moves)
+        view.panel, view.moves = moved(self.panel, moves), dict(moves)
         return view
 
     @property
@@ -85,6 +103,11 @@ class ScanView(View):
         sums = [slabs.total(self.rays.value**2 * (2 + slabs.random(seed))) for seed in range(2)]
         digests = {"data": digest(np.array(sums)), "vectors": digest(abs(vectors) + vectors / 2)}
         return Fingerprint(self.sources, dict(digests), 1e-6)
+
+
+def pixel_views(views: Sequence[View]) -> list[ScanView]:
+    """Those whose model predicts a panel's pixels."""
+    return [view for view in views if isinstance(view, ScanView) and view.model.fits_pixels]
 
 
 class LineScanView(ScanView, LineView):
