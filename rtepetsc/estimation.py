@@ -36,6 +36,8 @@ VECTORS = 16
 """Arrays of the size of the first stage's unknowns that exist at one time."""
 SCREENED, KEPT, DETECTOR = 110, 20, 180
 """Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
+CORRECTED = 12
+"""Bytes for a reading from which the outside is taken off, or to which another response is applied."""
 CELL = 140
 """Bytes at the peak for one of the fit's cells."""
 
@@ -110,7 +112,8 @@ def _readings(case: Case, rig: Rig, ranks: int) -> tuple[float, float]:
     readings, rows = rig.detectors * len(rig.places), rig.panel.rows if rig.panel else np.sqrt(rig.detectors / 5)
     share = min(1 / ranks + 2 * HALO / rows, 1) if case.domain.dim == 3 else 1
     own = readings / ranks if case.domain.dim == 3 else readings
-    return KEPT * own + (0 if rig.panel else DETECTOR * rig.detectors), SCREENED * readings * share
+    kept = KEPT + CORRECTED * (bool(case.solver.padding) + bool(case.solver.fit_response))
+    return kept * own + (0 if rig.panel else DETECTOR * rig.detectors), SCREENED * readings * share
 
 
 def _first_stage(

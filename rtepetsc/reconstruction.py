@@ -1,6 +1,6 @@
 """The main job: measurements in, attenuation out.
 
-files -> views -> [convexification] -> fit of cells -> [fit of shapes] -> result -> diagnosis
+files -> views -> [padding] -> [convexification] -> fit of cells -> [fit of shapes] -> result -> diagnosis
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -32,6 +32,7 @@ from .experiment.settings import Reasons, Settings
 from .fitting.calibration import followed, moved_views, report_geometry, wanted_moves
 from .fitting.data_terms import DataTerms, Evaluation
 from .fitting.hardening import report_response, wanted_bends
+from .fitting.padding import Padding, can_pad, find_padding, padded_views, report_padding
 from .fitting.rounds import Fit
 from .fitting.settings import defaults_of, lateral_axes, plan_for, second_stage
 from .intake import Measured, listed, views_of
@@ -175,7 +176,7 @@ def _reconstruct(
             fitted, final = final is not None, final or DataTerms(views, case.grid).evaluate(images["mu_a"])
             judge(final, listed(case, data), fitted, progress)
             errors, terms = [each.model for each in final.errors], final.terms
-            field = resolution(views, final.image, terms.grid, errors, terms.factor, progress.stop_if_due)
+            field = resolution(terms.views, final.image, terms.grid, errors, terms.factor, progress.stop_if_due)
             fields["resolution"], frame = as_field(field), comparison(final)
         return result(frame=frame)
     except Interrupted as stop:
@@ -208,8 +209,8 @@ def _solve(
     case: Case, data: Measured, views: Sequence[View], reasons: Reasons, progress: Progress
 ) -> tuple[dict[str, Array], Evaluation | None]:
     """The result's images and, if there was a fit, what it makes of the data."""
-    comm, lines = progress.comm, [view for view in views if isinstance(view, LineView)]
-    mode = second_stage(case, slices_only(case), bool(lines), reasons)
+    comm, startable = progress.comm, any(isinstance(view, LineView) for view in views)
+    mode = second_stage(case, slices_only(case), startable, reasons)
     coarse = None if mode == "never" else defaults_of([view.model for view in views]).start_cells
     cells = progress.record.setdefault("start_cells", list(start_grid(case, coarse, reasons).cells))
     grid = Grid(case.domain, tuple(cells))
@@ -217,6 +218,13 @@ def _solve(
     with agreed(comm):
         visibilities = wanted_moves(case, views)
         moves = followed(visibilities) + wanted_bends(case, views)
+        paddable = mode != "never" and can_pad(case, views)
+    with progress.clock("set-up"):
+        padding = find_padding(views, moves, progress) if paddable else None
+        views = padded_views(views, padding, progress)
+    if padding:
+        report_padding(views, progress)
+    lines = [view for view in views if isinstance(view, LineView)]
     progress.record["start"] = "zero" if mode == "alone" else "convexification"
     why = "as solver.second_stage asks" if lines else "since convexification needs sources on lines or, in 2-D, on arcs"
     progress.say(f"start: mu_a = 0, {why}" if mode == "alone" else "start: convexification")
@@ -245,13 +253,14 @@ def _solve(
     lateral = lateral_axes(case, [view.places for view in views])
     with progress.clock("shapes"):
         search = search_for(case, plan.defaults, plan.ladder[-1], lateral, reasons)
-        return _with_shapes(search, data, views, images, progress, kept)
+        return _with_shapes(search, data, views, padding, images, progress, kept)
 
 
 def _with_shapes(
     search: Search,
     data: Measured,
     views: Sequence[View],
+    padding: Padding | None,
     images: dict[str, Array],
     progress: Progress,
     kept: dict[str, Layers],
@@ -262,7 +271,9 @@ def _with_shapes(
     views = moved_views(views, moves)
 
     def views_on(team: MPI.Comm) -> Sequence[View]:
-        return views if team == progress.comm else moved_views(views_of(search.case, data, team), moves)
+        if team == progress.comm:
+            return views
+        return moved_views(padded_views(views_of(search.case, data, team), padding, progress), moves)
 
     if shapes := fit_shapes(views_on, search, images, factor, progress, kept):
         images = images | {"mu_a_cells": images["mu_a"]} | shapes.images

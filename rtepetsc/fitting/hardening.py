@@ -25,6 +25,8 @@ from ..views.view import View
 HARDENING, DEPARTURE = "hardening", "departure"
 BENDS = {HARDENING: 0.5, DEPARTURE: 0.03}
 """The sizes of a and b that are expected before any data: those of two or three energies, at an optical depth of 2."""
+FARTHEST = 4.0
+"""Neither passes so many times that size. Data that no image explains would drive them on without end."""
 LEAST_DEPTH = 0.1
 """The least P. Below it the largest reading may be noise, and no beam has hardened."""
 
@@ -97,3 +99,6 @@ def report_response(views: Sequence[View], fit: dict[str, Any], progress: Progre
     progress.record["response"] = {"coefficients": terms, "uncertainties": errors}
     fitted = ", ".join(f"c{k} = {terms[k]:+.4g} +- {errors[k]:.2g}" for k in (2, 3))
     progress.say(f"the response has {fitted}; instrument.response takes [{', '.join(f'{c:.5g}' for c in terms)}]")
+    size, error = abs(fit["moves"][HARDENING]), fit["move_errors"][HARDENING]
+    if size > (FARTHEST - 1) * BENDS[HARDENING] or error > BENDS[HARDENING] / 2:
+        progress.warn("the data hardly fix the response, nor with it the scale of mu_a; give instrument.response")

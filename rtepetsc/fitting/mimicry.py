@@ -19,7 +19,7 @@ from .data_terms import Evaluation
 STEPS = 30
 """Those towards y. With far fewer, thin walls pass for a response."""
 SLACK = 1.2
-"""How loose the bound that sets their length may be."""
+"""How loose the bound that sets their length may be, and the margin that it is given."""
 GRAZING = 3.0
 """A ray grazes an edge, and is left out, where the prediction's second difference is so many times its rms."""
 
@@ -39,7 +39,7 @@ class Mimicry:
         self.size = 0.0 if start.terms.views[0].case.solver.levels else self._dot(self.shadows, self.shadows)
         self.bound = 0.0
         if self.slabs.total(self.freedom):
-            self.bound = eigenvalue_bound(self._normal, self.slabs.random(1), self.slabs.total, SLACK)
+            self.bound = SLACK * eigenvalue_bound(self._normal, self.slabs.random(1), self.slabs.total, SLACK)
 
     def _normal(self, values: Array) -> Array:
         """The product with the normal matrix of e, in a symmetric form."""
@@ -47,13 +47,20 @@ class Mimicry:
         return root * self._pulled(self._unscaled(values, self._seen(root * values))[1])
 
     def of(self, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """The y that cancels most of these slopes, and what it leaves of them.
+        """The y that cancels most of these slopes, and what it leaves of them."""
+        masked = [mask * slope for mask, slope in zip(self.masks, slopes, strict=True)]
+        scaled = self._unscaled(np.zeros_like(self.image), masked)
+        while self.bound:
+            change, left = self._descended(*scaled)
+            if not self._dot(left, left) > self._dot(scaled[1], scaled[1]):
+                return change, left
+            self.bound *= 2  # now and then the bound is none, and the steps grow
+        return scaled
 
-        The steps are Chebyshev's, of the fourth kind. Conjugate gradients would differ with the number of ranks.
-        """
-        step = np.zeros_like(self.image)
-        change, left = self._unscaled(step, [mask * slope for mask, slope in zip(self.masks, slopes, strict=True)])
-        for k in range(STEPS if self.bound else 0):
+    def _descended(self, change: Array, left: list[Array]) -> tuple[Array, list[Array]]:
+        """By Chebyshev's steps of the fourth kind. Conjugate gradients would differ with the number of ranks."""
+        step = np.zeros_like(change)
+        for k in range(STEPS):
             descent = self.freedom * self._pulled(left) / np.float32(self.bound)
             step = ((2 * k - 1) * step - (8 * k + 4) * descent) / np.float32(2 * k + 3)
             whole, seen = self._unscaled(step, self._seen(step))

@@ -13,7 +13,7 @@ from ..measurement.misfit import SHOT, VIEW
 from ..transport.operator import Jacobian
 from ..views.scans import ScanView, pixel_views
 from .data_terms import DataTerms, Evaluation
-from .hardening import BENDS, bend_slopes, tangents
+from .hardening import BENDS, FARTHEST, bend_slopes, tangents
 from .mimicry import Mimicry
 
 FACTOR = "scattering"
@@ -149,7 +149,8 @@ class Elimination:
         steps, spreads = every.clip(-strides, strides), np.sqrt(GROUPS - 1) * np.std(others, axis=0)
         variances = np.linalg.inv(whole[:, :-1]).diagonal() + spreads**2
         for row, (size, change) in self._bends.items():
-            steps[row] = DAMPING * (_significant(size + steps[row], variances[row]) - size)
+            most = FARTHEST * BENDS[self.nuisances[row].name]
+            steps[row] = DAMPING * (np.clip(_significant(size + steps[row], variances[row]), -most, most) - size)
             image += np.float32(steps[row]) * change
         if self._bends:
             image.clip(*self.start.terms.views[0].case.solver.bounds, out=image)

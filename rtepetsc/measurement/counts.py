@@ -69,6 +69,7 @@ def scan_rays(
         found.power.unknown,
         relative=scan.reference is not None,
         background=None if background is None else own(np.nan_to_num(background, posinf=0, neginf=0)),
+        offsets=found.power.offsets,
     )
     return rays, {
         "detectors": panel.rows * panel.columns,

@@ -21,6 +21,8 @@ class Rays:
 
     All readings of a detector share an unknown offset of size `gain`, and those of a shot one of size `power`.
     `background` is the measured ln(I / I0) of the medium without absorber, where a scan has a flat and a reference.
+    `offsets` are the powers, in ln u, that were taken off a scan's shots, and `outside` is the line integral beyond
+    the prism, where that has been taken off.
     """
 
     slabs: Slabs
@@ -31,6 +33,8 @@ class Rays:
     power: float = 0.0
     relative: bool = False
     background: Array | None = None
+    offsets: Array | None = None
+    outside: Array | None = None
     binned: tuple[bool, bool] = False, False
     """Whether pixels were merged along the rows, and along the columns."""
 

@@ -46,6 +46,7 @@ def binned(rays: Rays, columns: int, rows: int, slabs: Slabs) -> Rays:
         starved=None if rays.starved is None else sums(rays.starved & live) * share > 0.5,
         gain=rays.gain / np.sqrt(columns * rows),
         background=None if rays.background is None else sums(rays.background * live) * share,
+        outside=None if rays.outside is None else sums(rays.outside * live) * share,
     )
 
 

@@ -37,20 +37,21 @@ class Response:
 
 
 def whole_integrals(rays: Rays) -> Array:
-    """t along each ray, with the medium's part where that was measured."""
-    return -rays.value if rays.background is None else -rays.value - rays.background
+    """t along each ray, with the medium's part where that was measured, and the part outside the prism."""
+    whole = -rays.value if rays.background is None else -rays.value - rays.background
+    return whole if rays.outside is None else whole + rays.outside
 
 
-def responded(rays: Rays, old: Response, new: Response) -> Rays:
-    """The rays that the same readings give under another response."""
+def responded(rays: Rays, old: Response, new: Response, deeper: Array | float = 0.0) -> Rays:
+    """The rays that the same readings give under another response, if the measured p is so much `deeper`."""
     measured = old.measured(whole_integrals(rays))
     background = None if rays.background is None else -new(old.measured(-rays.background))
-    change = whole_integrals(rays) - new(measured)
+    change = whole_integrals(rays) - new(measured + deeper)
     if background is not None:
         change -= background - rays.background
     return replace(
         rays,
         value=(rays.value + change) * (rays.weight > 0),
-        weight=rays.weight * (old.gain(measured) / new.gain(measured)) ** 2,
+        weight=rays.weight * (old.gain(measured) / new.gain(measured + deeper)) ** 2,
         background=background,
     )

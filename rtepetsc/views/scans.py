@@ -18,6 +18,7 @@ from ..experiment.sources import Sources
 from ..measurement.counts import scan_rays
 from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.lines import Line
+from ..measurement.power import TREND
 from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, bins, from_chord
 from ..measurement.response import LINEAR, Response, responded, whole_integrals
@@ -39,15 +40,27 @@ def line_medium(model: Model, panel: Panel, line: Line) -> Medium:
     return Medium(prism, sources, model.start_scattering(line), float(alpha.max() + alpha.min()) / 2)
 
 
+def _steady_dimming(power: Array | None) -> Array | None:
+    """Minus the trend of the shots' power, if that is mostly a loss. No object's shadow flickers from shot to shot."""
+    if power is None or not power.any():
+        return None
+    shots = np.arange(len(power))
+    trend = np.polynomial.Legendre.fit(shots, power, min(TREND, len(power) // 4))(shots)
+    return -trend if trend.mean() < -np.std(power - trend) else None
+
+
 class ScanView(View):
-    """`shots` are numbers in the scan, and `panel` has their rays."""
+    """`shots` are numbers in the scan, and `panel` has their rays.
+
+    `dimming` is the steady loss in ln u, by shot, that the screening put down to the source's power, if there is one.
+    """
 
     def __init__(self, model: Model, scan: Placed, panel: Panel, shots: Array, name: str, comm: MPI.Comm) -> None:
         self.case: Case = model.case
         self.model, self.panel, self.name, self.comm = model, panel, name, comm
         self.rays, self.report = scan_rays(self.case, scan, shots, scan.numbers[shots], panel, model, comm)
         self.places, self.sources = panel.sources, scan.numbers[shots].astype(float)
-        self.axis = scan.axis
+        self.axis, self.dimming = scan.axis, _steady_dimming(self.rays.offsets)
         self.moves: dict[str, float] = {}
         self.noise = Noisiness(self.rays.noise, self.rays.gain, self.rays.power)
         self.response = self.given_response = Response(tuple(self.case.instrument.response or LINEAR))
@@ -59,11 +72,23 @@ class ScanView(View):
         largest = self.comm.allreduce(whole_integrals(self.rays).max(where=lit, initial=0), MPI.MAX)
         return float(self.response.measured(np.array(largest)))
 
+    def reading(self, rays: Rays) -> "ScanView":
+        """The same rig, with other readings."""
+        view = copy(self)
+        view.rays = rays
+        return view
+
+    def shaded(self) -> "ScanView":
+        """With the `dimming` put back, as the shadow of something that covers the rays beside the prism."""
+        if self.dimming is None:
+            return self
+        deeper = self.dimming[self.rays.slabs.box[1], None].astype(np.float32)
+        return self.reading(responded(self.rays, self.response, self.response, deeper))
+
     def responding(self, response: Response) -> "ScanView":
         """The same readings, under another response. `deepest` stays what it was."""
-        view = copy(self)
+        view = self.reading(responded(self.rays, self.response, response))
         view.deepest, view.response = self.deepest, response
-        view.rays = responded(self.rays, self.response, response)
         return view
 
     def moved(self, moves: dict[str, float]) -> "ScanView":
@@ -123,6 +148,11 @@ class LineScanView(ScanView, LineView):
         chord = medium.centre + medium.d * np.linspace(-1, 1, min(len(line.shots), CHORD))
         self.sources = self.pose.to_rig(self.places)[:, 0] if line.straight else chord
         self._starts: dict[Grid, tuple[Rays, Panel]] = {}
+
+    def reading(self, rays: Rays) -> ScanView:
+        view = copy(self)
+        view.rays, view._starts = rays, {}
+        return view
 
     def _start_rays(self, seen: Grid) -> tuple[Rays, Panel]:
         if seen not in self._starts:
