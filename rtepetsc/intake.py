@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
 
+import numpy as np
 from mpi4py import MPI
 
 from .errors import InputError, require
 from .experiment.case import Case
+from .experiment.geometry import Array
 from .measurement.data import Data
 from .measurement.scan import Scan
 from .models.direct import DirectModel
@@ -67,7 +69,16 @@ def views_of(case: Case, data: Measured, comm: MPI.Comm) -> list[View]:
         with agreed(comm):
             parts = split(model, each.panel)
         for shots, panel, line in parts:
-            name = f"view {len(views) + 1} (shots {each.numbers[shots].min()} to {each.numbers[shots].max()})"
+            name = f"view {len(views) + 1} (shots {_ranges(each.numbers, shots)})"
             view = LineScanView(model, each, panel, line, name, comm) if line else None
             views.append(view or ScanView(model, each, panel, shots, name, comm))
     return views
+
+
+def _ranges(numbers: Array, shots: Array) -> str:
+    """The numbers of some of a scan's shots, as runs in which none of its others lies."""
+    ordered = np.sort(numbers)
+    places = np.searchsorted(ordered, np.sort(numbers[shots]))
+    runs = np.split(ordered[places], 1 + np.flatnonzero(np.diff(places) > 1))
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(texts if len(texts) <= 3 else [*texts[:2], "...", texts[-1]])

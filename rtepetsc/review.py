@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .diagnosis.examination import examine
+from .diagnosis.set_up import SetUp
 from .diagnosis.verdict import UNEXPLAINED
 from .distribution.regridding import as_field, as_image
 from .distribution.slabs import field_box
@@ -37,7 +38,7 @@ def diagnose(case: Case, data: Measured, result: Result) -> Result:
         for warning in result.summary.get("warnings", ()):
             if not warning.startswith(UNEXPLAINED):
                 progress.warn(warning)
-        field, frame = examine(views, sets, as_image(fields["mu_a"]), fitted, progress)
+        field, frame = examine(SetUp(case, sets, fitted), views, as_image(fields["mu_a"]), progress)
     summary = {name: value for name, value in deepcopy(result.summary).items() if name not in FINDINGS}
     summary |= {name: progress.record[name] for name in FINDINGS if name in progress.record}
     summary |= {"data": _data_report(views), "diagnosed": True}

@@ -133,21 +133,6 @@ def test_sharp_shells_in_exact_data_draw_no_warning():
     assert not rt.run(replace(JUDGED, absorption=shell)).summary["warnings"]
 
 
-def test_a_discarded_fit_earns_no_wider_limit(monkeypatch):
-    from rtepetsc.fitting.rounds import Fit
-
-    kept, better = solved(SCANNED, simulated(SCANNED))[1], Fit.better
-
-    def discarded(self, start, forced):
-        look = better(self, start, forced)
-        self.report["kept"] = False
-        return look
-
-    monkeypatch.setattr(Fit, "better", discarded)
-    assert solved(SCANNED, simulated(SCANNED))[1]["misfit"]["limit"] == kept["misfit"]["limit"]
-    assert not kept["warnings"]
-
-
 def test_a_mirrored_panel_is_named():
     scan = simulated(SCANNED)
     summary = solved(SCANNED, replace(scan, frames=scan.frames[:, ::-1], flat=scan.flat[:, ::-1]))[1]
@@ -169,7 +154,7 @@ def test_the_result_is_saved_before_a_diagnosis_that_stops_and_resumes(tmp_path)
     while (result := rt.reconstruct(SCANNED, scan, checkpoint=tmp_path, wall_time=0)).summary["interrupted"]:
         stops.append(result)
         assert len(stops) < 10
-    assert len(stops) == 2, "one after the trial of the set-up as given, and one after that of its mirror image"
+    assert len(stops) == 1, "after the trial of the mirror image"
     assert all(np.array_equal(each.fields["mu_a"], whole.fields["mu_a"]) for each in (*saved, stopped, *stops, result))
     assert result.summary["diagnosed"] and result.summary["warnings"] == whole.summary["warnings"]
 
@@ -191,32 +176,3 @@ def test_diffuse_light_under_the_papers_model_is_noticed_below_the_noise():
     diffuse = replace(SCANNED, scattering=rt.Scattering(4.0, model="physical"), noise=rt.Noise(white=0.03))
     summary = solved(replace(diffuse, scattering=rt.Scattering(4.0, normalize=True)), simulated(diffuse))[1]
     assert summary["misfit"]["cause"] == "model" and "does not explain the data" in summary["warnings"][0]
-
-
-def shifted_trials(comm):
-    """Two views in 3-D, with the panel two columns from where the case has it."""
-    from rtepetsc.diagnosis.causes import Trials
-    from rtepetsc.runtime.progress import Progress
-
-    panel = rt.Instrument(panel=(0, 0, 2.2), pixels=(36, 10), pitch=0.1, turns=(0, 180))
-    ball, domain = rt.Ball((0.1, 0, 1.55), 0.2, 3.0), rt.Domain(3, (0.5, 0.2))
-    case = replace(
-        SCANNED, cells=(10, 4, 10), domain=domain, sources=rt.Sources(1, 7), instrument=panel, absorption=ball
-    )
-    scan = replace(rt.simulate(case, comm=MPI.COMM_SELF), vectors=None)
-    return Trials(replace(case, instrument=replace(panel, panel=(0.2, 0, 2.2))), [scan], Progress(comm))
-
-
-def test_trials_find_by_how_much_a_panel_is_shifted():
-    cause = min(shifted_trials(MPI.COMM_SELF)._shifts(1.5), key=lambda cause: cause.misfit)
-    assert cause.name == "shift" and float(cause.text.split()[4]) == pytest.approx(-2, abs=0.3)
-
-
-def test_a_trial_is_the_same_on_two_ranks(mpirun):
-    program = """
-import sys; sys.path.insert(0, sys.argv[1])
-from test_trust import *
-assert shifted_trials(MPI.COMM_WORLD).given == pytest.approx(shifted_trials(MPI.COMM_SELF).given, rel=0.01)
-"""
-    done = mpirun(2, "-m", "mpi4py", "-c", program, __file__.rpartition("/")[0])
-    assert done.returncode == 0, done.stderr

@@ -1,7 +1,8 @@
-"""The mistakes that users make in a set-up, each as the case and the data that would put it right."""
+"""The mistakes that users make in a set-up, each as the trial that would put it right."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,35 +10,62 @@ from mpi4py import MPI
 from scipy.optimize import bisect
 
 from ..experiment.case import Case
-from ..experiment.geometry import Array
+from ..experiment.geometry import Array, Domain
+from ..experiment.panel import Panel
+from ..experiment.scattering import Scattering
 from ..fitting.data_terms import Evaluation
+from ..fitting.nuisances import FACTOR
+from ..fitting.settings import lateral_axes
 from ..measurement.data import Data
-from ..measurement.scan import Scan
+from ..measurement.scan import Scan, Stack
 from ..parts import MODELS
-from ..views.model import Model
-from ..views.placing import placed
+from ..views.placing import Placed, placed
+from ..views.scans import ScanView, pixel_views
+from ..views.triangulation import COLUMNS, PLAIN, ROLL, visibility
+from .patterns import falloff, hardening
+from .residuals import shadows
+from .rig_warnings import prism_in_panels
+from .set_up import Sets, SetUp
+from .trial import OPAQUE
 
 UNITS = 10.0, 0.1
 """Factors between usual units of length."""
-Sets = Sequence[Data | Scan]
+WIDENINGS = 1.9, 1.4
+"""The prism is widened by the first of these factors at which it stays clear of the sources and the panel."""
+THINNEST, TURBID_SHOTS = 0.01, 64
+"""On a case without scattering, it is tried from about this optical depth, and is too slow with more shots."""
 
 
 class Candidate(NamedTuple):
-    """`text` completes "the data fit better ...", and may name the {factor} that is fitted to mu_s."""
+    """`text` completes "the data fit better ...". With no `case`, the views stay as they are.
+
+    The text may name the fitted `unknowns`. See Trial for those and for `patterns`.
+    """
 
     cause: str
     text: str
-    case: Case
-    sets: Sets
+    case: Case | None = None
+    sets: Sets = ()
+    unknowns: tuple[str, ...] = ()
+    patterns: Callable[[Evaluation], list[list[Array]]] = lambda start: []
 
 
-def candidate_errors(case: Case, sets: Sets, final: Evaluation) -> Iterator[Candidate]:
-    """The likeliest first. Collective."""
-    if all(isinstance(each, Data) for each in sets):
-        yield from _of_tables(case, [each for each in sets if isinstance(each, Data)], final)
-    elif all(isinstance(each, Scan) for each in sets):
-        yield from _of_scans(case, [each for each in sets if isinstance(each, Scan)])
-    yield from _of_the_medium(case, sets, final.terms.views[0].model)
+def candidate_errors(set_up: SetUp, final: Evaluation) -> Iterator[Candidate]:
+    """Those that leave the fit least freedom come first, since the others may also absorb them. Collective."""
+    case, sets = replace(set_up.case, scattering=set_up.case.scattering.scaled(set_up.factor)), set_up.sets
+    tables = [each for each in sets if isinstance(each, Data)]
+    scans = [placed(case, each, None) for each in sets if isinstance(each, Scan)]
+    views = pixel_views(final.terms.views)
+    if not scans:
+        yield from _of_tables(case, tables, final)
+    if not tables:
+        yield from _of_scans(case, scans)
+    if len(views) == len(final.terms.views):
+        yield from _of_the_pose(case, views)
+    if not case.scattering.absent:
+        yield from _of_the_medium(case, sets, final)
+    elif not tables:
+        yield from _of_direct_light(set_up, scans, final)
 
 
 def _of_tables(case: Case, tables: list[Data], final: Evaluation) -> Iterator[Candidate]:
@@ -45,61 +73,146 @@ def _of_tables(case: Case, tables: list[Data], final: Evaluation) -> Iterator[Ca
     yield Candidate("mirror", text, case, [replace(each, sources=-each.sources) for each in tables])
     rays = final.terms.rays[0]
     if not rays.relative:
-        bright = _quantile((rays.value - final.terms.empties[0])[rays.weight > 0], 0.8, rays.slabs.comm)
+        bright = -_quantile(shadows(rays, final.terms.empties[0])[rays.weight > 0], 0.2, rays.slabs.comm)
         strength = case.sources.inflow(case.domain.dim) * float(np.exp(bright))
         stronger = replace(case, sources=replace(case.sources, strength=strength))
         yield Candidate("strength", f"with sources.strength = {strength:.3g}", stronger, tables)
 
 
 def _quantile(values: Array, share: float, comm: MPI.Comm) -> float:
-    """Of all ranks' values of ln u together, by bisection."""
-    wanted = share * comm.allreduce(len(values))
-    return float(bisect(lambda level: comm.allreduce(int((values <= level).sum())) - wanted, -1e3, 1e3, xtol=1e-5))
+    """Of all ranks' values together, which are optical depths, by bisection."""
+    values = values.clip(-OPAQUE / 2, OPAQUE / 2)
+    wanted = share * comm.allreduce(values.size)
+
+    def surplus(level: float) -> float:
+        return comm.allreduce(int((values <= level).sum())) - wanted
+
+    return float(bisect(surplus, -OPAQUE, OPAQUE, xtol=1e-5))
 
 
-def _of_scans(case: Case, scans: list[Scan]) -> Iterator[Candidate]:
-    def scaled(factors: list[float]) -> Sets:
-        return moved(case, scans, lambda vectors: vectors * np.array(factors[: case.domain.dim + 1])[:, None])
+def _of_scans(case: Case, scans: list[Placed]) -> Iterator[Candidate]:
+    def with_panels(change: Callable[[Panel], Array]) -> Sets:
+        return [replace(scan, panel=replace(scan.panel, vectors=change(scan.panel))) for scan in scans]
 
-    yield Candidate("mirror", "with the panel's columns in the opposite order", case, scaled([1, 1, -1, 1]))
+    def scaled(*factors: float) -> Sets:
+        return with_panels(lambda panel: panel.vectors * np.array([1, 1, *factors])[: panel.dim + 1, None])
+
+    if all(scan.sinogram is not None for scan in scans):
+        text = "with the sinogram's sign reversed: it must hold -ln(I / I0), which is positive in a shadow"
+        yield Candidate("sinogram", text, case, [_converted(scan, np.negative) for scan in scans])
+        text = "with the sinogram read as I / I0: give it as frames, with a flat of 1"
+        yield Candidate("sinogram", text, case, [_converted(scan, _line_integrals) for scan in scans])
+    if all(_axis_column(scan.panel, case.domain) is not None for scan in scans):
+        text = (
+            "with the object turning the other way or, which gives its mirror image, the columns in the opposite order"
+        )
+        yield Candidate("mirror", text, case, with_panels(partial(_mirrored_about_the_axis, case.domain)))
+    else:
+        yield Candidate("mirror", "with the panel's columns in the opposite order", case, scaled(-1, 1))
     if case.domain.dim == 3:
-        yield Candidate("mirror", "with the panel's rows in the opposite order", case, scaled([1, 1, 1, -1]))
+        yield Candidate("mirror", "with the panel's rows in the opposite order", case, scaled(1, -1))
+    span = np.median(np.concatenate([prism_in_panels(scan.panel, case.domain) for scan in scans]))
     for factor in UNITS:
-        text = f"with pixels {factor:g} times as wide: check the unit of the pitch"
-        yield Candidate("units", text, case, scaled([1, 1, factor, factor]))
+        if abs(np.log(span / factor)) < abs(np.log(span)):  # a panel is built to suit its object
+            text = f"with pixels {factor:g} times as wide: check the unit of the pitch"
+            yield Candidate("units", text, case, scaled(factor, factor))
 
 
-def moved(case: Case, scans: Sets, change: Any) -> Sets:
-    """The scans with their vectors (shots, dim + 1, dim) changed."""
-    own = [placed(case, scan, None) for scan in scans if isinstance(scan, Scan)]
-    return [replace(scan, panel=replace(scan.panel, vectors=change(scan.panel.vectors))) for scan in own]
+@dataclass(frozen=True)
+class _Converted:
+    """A function of a stack, which is applied to each part as it is read."""
+
+    stack: Stack
+    function: Callable[[Array], Array]
+    shape: tuple[int, ...]
+    dtype: Any = np.float32
+
+    def __getitem__(self, index: Any) -> Array:
+        return self.function(np.asarray(self.stack[index], dtype=self.dtype))
 
 
-def shifted(case: Case, scans: Sets, columns: float) -> Candidate:
-    def change(vectors: Array) -> Array:
-        return vectors + columns * vectors[:, 2:3] * np.eye(case.domain.dim + 1)[1, :, None]
-
-    text = f"with the panel's centre {columns:+.1f} columns further"
-    return Candidate("shift", text, case, moved(case, scans, change))
+def _converted(scan: Placed, function: Callable[[Array], Array]) -> Placed:
+    assert scan.sinogram is not None
+    return replace(scan, sinogram=_Converted(scan.sinogram, function, scan.shape))
 
 
-def _of_the_medium(case: Case, sets: Sets, model: Model) -> Iterator[Candidate]:
+def _line_integrals(transmission: Array) -> Array:
+    return -np.log(transmission.clip(1e-30))
+
+
+def _axis_column(panel: Panel, domain: Domain) -> float | None:
+    """The column on which the prism's centre falls, if it stays within one, as it does on an orbit."""
+    columns = panel.shadows(domain.centre[None])[:, 0, 0]
+    return float(columns.mean()) if np.ptp(columns) < 1 else None
+
+
+def _mirrored_about_the_axis(domain: Domain, panel: Panel) -> Array:
+    vectors, column = panel.vectors.copy(), _axis_column(panel, domain) or 0.0
+    vectors[:, 1] += (2 * column - (panel.columns - 1)) * vectors[:, 2]
+    vectors[:, 2] *= -1
+    return vectors
+
+
+def _of_the_pose(case: Case, views: list[ScanView]) -> Iterator[Candidate]:
+    """The moves that this rig can tell from moves of the object."""
+    moves = {
+        COLUMNS: ("shift", "with the panel's centre {columns:+.1f} columns further"),
+        ROLL: ("roll", "with the panel rolled by {degrees:+.1f} degrees"),
+    }
+    for move, (cause, text) in list(moves.items())[: case.domain.dim - 1]:
+        if visibility([view.panel for view in views], case.domain, move) >= PLAIN:
+            yield Candidate(cause, f"{text}: check its pose, or set solver.fit_geometry", unknowns=(move,))
+
+
+def _of_the_medium(case: Case, sets: Sets, final: Evaluation) -> Iterator[Candidate]:
     scattering = case.scattering
-    if scattering.absent:
-        return
 
-    def medium(**changes: Any) -> Case:
-        return replace(case, scattering=replace(scattering, **changes))
+    def medium(cause: str, text: str, other: Scattering) -> Candidate:
+        return Candidate(cause, text, replace(case, scattering=other), sets)
 
-    fitting = replace(case, solver=replace(case.solver, fit_scattering=True))
-    yield Candidate(
-        "mu_s", "with mu_s about {factor:.2f} times the case's; solver.fit_scattering fits it", fitting, sets
-    )
-    for setting, other in model.alternatives():
-        yield Candidate("model", f"with {setting}", replace(case, scattering=other), sets)
+    for setting, other in final.terms.views[0].model.alternatives():
+        yield medium("model", f"with {setting}", other)
+    text = "with mu_s about {scattering:.2f} times as large; solver.fit_scattering fits it"
+    yield Candidate("mu_s", text, unknowns=(FACTOR,))
     for name in sorted(MODELS.keys() - {scattering.model}):
-        yield Candidate("model", f'with scattering.model = "{name}"', medium(model=name), sets)
-    yield Candidate("model", "with no scattering at all, mu_s = 0", medium(mu_s=0.0), sets)
+        yield medium("model", f'with scattering.model = "{name}"', replace(scattering, model=name))
+    yield medium("model", "with no scattering at all, mu_s = 0", replace(scattering, mu_s=0.0))
     for factor in UNITS:
-        text = f"with mu_s {factor:g} times the case's: check its unit"
-        yield Candidate("units", text, replace(case, scattering=scattering.scaled(factor)), sets)
+        yield medium("units", f"with mu_s {factor:g} times as large: check its unit", scattering.scaled(factor))
+
+
+def _of_direct_light(set_up: SetUp, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:
+    case = set_up.case
+    if all(scan.panel.point_sources and _axis_column(scan.panel, case.domain) is None for scan in scans):
+        text = "with a beam that follows the source across the panel: give a flat for each shot"
+        yield Candidate("flat", text, patterns=falloff)
+    if "response" not in set_up.summary:
+        text = "with a response that is not linear, as from beam hardening; solver.fit_response fits it"
+        yield Candidate("hardening", text, patterns=hardening)
+    across = lateral_axes(case, [view.places for view in final.terms.views])
+    for wider in (_widened(case, np.where(across, factor, 1)) for factor in WIDENINGS):
+        if not any(_reaches(wider.domain, scan.panel) for scan in scans):
+            yield Candidate("prism", "in a wider prism: the object reaches past the prism, so enlarge it", wider, scans)
+            break
+    yield from _of_a_turbid_medium(case, scans, final)
+
+
+def _of_a_turbid_medium(case: Case, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:
+    """Scattering that is left out comes back as absorption all over the prism."""
+    least, usual = (_quantile(final.image * case.domain.depth, share, final.terms.slabs.comm) for share in (0.25, 0.5))
+    if least > usual / 2 > THINNEST and sum(scan.shape[0] for scan in scans) <= TURBID_SHOTS:
+        mu_s = usual / case.domain.depth
+        turbid = replace(case, scattering=Scattering(mu_s, case.scattering.g, model="physical"))
+        text = f'with scattering.model = "physical", and mu_s about {{scattering:.2f}} times {mu_s:.3g}'
+        yield Candidate("model", text, turbid, scans, (FACTOR,))
+
+
+def _widened(case: Case, factors: Array) -> Case:
+    domain = case.domain
+    *halves, half_depth = (factors * domain.sides / 2).tolist()
+    y = domain.centre[-1] - half_depth, domain.centre[-1] + half_depth
+    return replace(case, domain=Domain(domain.dim, tuple(halves), y))
+
+
+def _reaches(domain: Domain, panel: Panel) -> bool:
+    return bool(domain.holds(panel.sources).any() or (panel.point_sources and domain.holds(panel.centres).any()))

@@ -1,35 +1,33 @@
 """Why an image does not explain the data: each likely mistake is put right, and tried by a short, coarse fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import count
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..distribution.regridding import regridded
+from ..distribution.slabs import image_slabs
 from ..errors import InputError
 from ..experiment.case import Case
-from ..experiment.settings import Settings
+from ..experiment.geometry import Grid
 from ..fitting.data_terms import Evaluation
 from ..intake import views_of
 from ..measurement.data import Data
-from ..measurement.scan import Scan
 from ..runtime.progress import Progress
-from ..views.view import View
-from .candidates import Candidate, Sets, candidate_errors, shifted
-from .residuals import Sizes, sizes_of
-from .trial import best_fit
+from ..views.triangulation import ROLL
+from .candidates import Candidate, candidate_errors
+from .residuals import GRID, RIG, Sizes, sizes_of
+from .set_up import SetUp
+from .trial import Trial, best_fit
 
 CELLS = {2: 20, 3: 12}
 """By dimension, the most cells of a trial along an axis."""
-BETTER = 2.0
-"""A trial is evidence if it fits so many times better than the set-up as given."""
-CURED = 0.02
-"""It ends the search if it also leaves less than this share of the signal."""
+DECISIVE = 3.0
+"""On a real rig no trial reaches the noise, and many gain a little. One that is named gains this factor."""
 THICKEST = 30.0
 """Media that scatter light more often than this across the prism are too slow to try."""
-SHIFT, SHIFTS = 1 / 32, 5
-"""The panel is moved in steps of this share of its width, at most so many."""
 DROPPED = 3
 """So many views, those that fit worst, are left out in turn."""
 
@@ -37,99 +35,107 @@ DROPPED = 3
 class Cause(NamedTuple):
     name: str
     text: str
-    misfit: float
-    cured: bool = False
+    sizes: Sizes
+
+
+def coarse_grid(case: Case) -> Grid:
+    """That of the trials. Few cells are cut in two, as the fit does, lest their error hide a mistake."""
+    return Grid(case.domain, tuple(min(2 * count, CELLS[case.domain.dim]) for count in case.cells))
 
 
 class Trials:
-    """Each trial goes into the checkpoint, and a run that resumes takes it from there. Every method is collective."""
+    """`given` is the best that the set-up as given can do. Every method is collective.
 
-    def __init__(self, case: Case, sets: Sets, progress: Progress) -> None:
-        given, most = case.solver, CELLS[case.domain.dim]
-        solver = Settings(white_noise=given.white_noise, gain_noise=given.gain_noise)
-        self.case, self.sets = replace(case, cells=tuple(min(n, most) for n in case.cells), solver=solver), sets
-        self.progress, self.views = progress, views_of(self.case, sets, progress.comm)
-        self._numbers = count()
-        self.given = self._fit(lambda: self.views).misfit
+    Each other trial goes into the checkpoint, and a run that resumes takes it from there.
+    """
 
-    def _fit(self, views: Callable[[], Sequence[View]], name: str = "", text: str = "") -> Cause:
-        done, number = self.progress.record.setdefault("trials", []), next(self._numbers)
-        if number == len(done):
-            self.progress.stop_if_due()
-            done.append(self._misfit(views))
-            self.progress.save_record()
-        misfit, signal, factor = done[number]
-        return Cause(name, text.format(factor=factor), misfit, misfit < CURED * signal)
+    def __init__(self, set_up: SetUp, final: Evaluation, progress: Progress) -> None:
+        self.set_up, self.final, self.progress = set_up, final, progress
+        grid, comm = coarse_grid(set_up.case), progress.comm
+        image = np.concatenate(comm.allgather(regridded(final.image, final.terms.grid, grid, comm))).clip(0)
+        trial = Trial(final.terms.views, grid, image.astype(float), set_up.factor)
+        outcome, image = best_fit(trial, progress.stop_if_due)
+        self.given, self._trial = outcome.sizes, trial._replace(image=image)
 
-    def _misfit(self, make: Callable[[], Sequence[View]]) -> tuple[float, float, float]:
-        """What the best image leaves, the signal, and the factor on mu_s."""
+    def best(self) -> Cause | None:
+        """The last correction that beat the best before it. The search ends at one that leaves nothing to explain."""
+        best = None
+        for cause in self._corrections():
+            if _beats(cause.sizes, best.sizes if best else self.given):
+                best = cause
+                if cause.sizes.within(GRID):
+                    break
+        return best
+
+    def _corrections(self) -> Iterator[Cause]:
+        for candidate in candidate_errors(self.set_up, self.final):
+            yield from self._try(candidate)
+        if len(self._trial.views) > 1:
+            yield from self._odd_view()
+
+    def _try(self, candidate: Candidate) -> Iterator[Cause]:
+        return self._fit(candidate.cause, candidate.text, partial(self._trial_of, candidate))
+
+    def _trial_of(self, candidate: Candidate) -> Trial | None:
+        """Another case starts from nothing, on cells of the same size."""
+        trial, case = self._trial._replace(unknowns=candidate.unknowns, patterns=candidate.patterns), candidate.case
+        if case is None:
+            return trial
         try:
-            views = make()
+            views = self.set_up.calibrated(views_of(case, candidate.sets, self.progress.comm))
         except InputError:
-            return np.inf, 0.0, 1.0
-        if views[0].scattering_depth > THICKEST and views is not self.views:
-            return np.inf, 0.0, 1.0
-        best = best_fit(views, self.progress.stop_if_due)
-        misfit, signal = np.sqrt(np.mean([(_left(each) ** 2, each.signal**2) for each in sizes_of(best)], axis=0))
-        return float(misfit), float(signal), best.terms.factor
-
-    def _try(self, candidate: Candidate) -> Cause:
-        cause, text, case, sets = candidate
-        return self._fit(lambda: views_of(case, sets, self.progress.comm), cause, text)
-
-    def best(self, final: Evaluation) -> Cause | None:
-        """The correction that fits best, if any fits much better."""
-        best = Cause("", "", self.given / BETTER)
-        for cause in self._corrections(final):
-            best = cause if cause.misfit < best.misfit else best
-            if best.cured:
-                break
-        return best if best.name else None
-
-    def _corrections(self, final: Evaluation) -> Iterator[Cause]:
-        yield from map(self._try, candidate_errors(self.case, self.sets, final))
-        scans = [each for each in self.sets if isinstance(each, Scan)]
-        if len(scans) == len(self.sets):
-            yield from self._shifts(scans[0].shape[-1] * SHIFT)
-        if len(self.views) > 1:
-            yield from self._odd_view(final)
-
-    def _shifts(self, step: float) -> Iterator[Cause]:
-        """Walks downhill in steps of so many columns. At the foot, the misfit's square is about a parabola."""
-        misfits, here = {0: self.given}, 0
-        for _ in range(SHIFTS):
-            for k in sorted({here - 1, here + 1} - set(misfits)):
-                yield (cause := self._try(shifted(self.case, self.sets, k * step)))._replace(cured=False)
-                misfits[k] = cause.misfit
-            last, here = here, min(misfits, key=lambda k: misfits[k])
-            if here == last:
-                back, foot, ahead = (misfits[here + k] ** 2 for k in (-1, 0, 1))
-                if 0 < (bend := back + ahead - 2 * foot) < np.inf:
-                    yield self._try(shifted(self.case, self.sets, (here + (back - ahead) / (2 * bend)) * step))
-                return
-
-    def _odd_view(self, final: Evaluation) -> Iterator[Cause]:
-        """The view without which the others agree. Of two, that is either, so the second is named."""
-        views, pair = self.views, len(self.views) == 2
-        worst = (
-            [1] if pair else np.argsort([-_left(each) for each in sizes_of(final)], kind="stable")[:DROPPED].tolist()
+            return None
+        grid = Grid(case.domain, tuple(np.rint(case.domain.sides / trial.grid.spacing).astype(int).tolist()))
+        image = np.zeros(image_slabs(grid, self.progress.comm).shape)
+        return (
+            trial._replace(views=views, grid=grid, image=image, factor=1.0)
+            if views[0].scattering_depth <= THICKEST
+            else None
         )
-        others = {index: views[:index] + views[index + 1 :] for index in worst}
-        fits = {index: self._fit(others[index].copy, "view") for index in worst}
-        index = min(fits, key=lambda index: fits[index].misfit)
-        name = views[index].name + (f", which disagrees with {views[0].name}" if pair else "")
-        if fits[index].misfit < self.given / BETTER:
-            turned = (cause for cause in map(self._try, self._turns(index, name)) if cause.misfit < self.given / BETTER)
-            yield next(turned, fits[index]._replace(text=f"without {name}: check its turn and its geometry"))
+
+    def _fit(self, name: str, text: str, make: Callable[[], Trial | None]) -> Iterator[Cause]:
+        """Nothing, if the trial cannot be made."""
+        done = self.progress.record["trials"] = self._done()
+        if text not in done:
+            self.progress.stop_if_due()
+            trial = make()
+            done[text] = trial and list(best_fit(trial, self.progress.stop_if_due)[0])
+            self.progress.save_record()
+        if saved := done[text]:
+            sizes, values = saved
+            text = text.format(**values, degrees=np.degrees(values.get(ROLL, 0)))
+            yield Cause(name, text, Sizes(*sizes))
+
+    def _done(self) -> dict[str, Any]:
+        """By their texts. A checkpoint that lists them had other trials."""
+        done = self.progress.record.get("trials")
+        return done if isinstance(done, dict) else {}
+
+    def _odd_view(self) -> Iterator[Cause]:
+        """The view without which the others agree. Of two, that is either, so the second is named."""
+        views, each = list(self._trial.views), sizes_of(self.final, self._trial.grid)
+        if not all(view.straight for view in views):
+            return
+        pair = len(views) == 2
+        for index in [1] if pair else np.argsort([-sizes.smooth for sizes in each], kind="stable")[:DROPPED].tolist():
+            name = views[index].name + (f", which disagrees with {views[0].name}" if pair else "")
+            others = partial(self._trial._replace, views=views[:index] + views[index + 1 :])
+            for cause in self._fit("view", f"without {name}: check its turn and its geometry", others):
+                if _beats(cause.sizes, self.given):
+                    turned = (other for turn in self._turns(index, name) for other in self._try(turn))
+                    yield next((other for other in turned if _beats(other.sizes, self.given)), cause)
 
     def _turns(self, index: int, name: str) -> Iterator[Candidate]:
-        table = self.sets[index] if len(self.sets) == len(self.views) else None
+        case, sets = self.set_up.case, self.set_up.sets
+        table = sets[index] if len(sets) == len(self._trial.views) else None
         if isinstance(table, Data):
+            case = replace(case, scattering=case.scattering.scaled(self.set_up.factor))
             for turn in (table.turn + np.array([180, 90, 270])) % 360:
-                sets = [*self.sets[:index], replace(table, turn=turn), *self.sets[index + 1 :]]
-                yield Candidate("view", f"with turn = {turn:g} for {name}", self.case, sets)
+                others = [*sets[:index], replace(table, turn=turn), *sets[index + 1 :]]
+                yield Candidate("view", f"with turn = {turn:g} for {name}", case, others)
 
 
-def _left(sizes: Sizes) -> float:
-    """What a trial is judged by: the smooth residual, and a little of the rest, so that it is never 0."""
-    return float(np.hypot(sizes.smooth, sizes.rms / 10))
+def _beats(new: Sizes, old: Sizes) -> bool:
+    """It must gain more than noise and the grid could, and leave no more than they do, or else very much less."""
+    explained = new.within(GRID) or (new.within(RIG) and DECISIVE * new.blurred < old.blurred)
+    return explained and old.smooth**2 - new.smooth**2 > new.limit(GRID) ** 2

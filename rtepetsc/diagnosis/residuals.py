@@ -1,79 +1,108 @@
-"""The size and the structure of a view's residual, against what its noise and the grid account for. All in ln u."""
+"""The size and the structure of a residual, against what noise and the grid account for. All in ln u."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..experiment.geometry import Array
+from ..experiment.geometry import Array, Grid
 from ..fitting.data_terms import Evaluation
-from ..measurement.misfit import SHOT, counted
+from ..measurement.misfit import SHOT
 from ..measurement.rays import Rays
+from .blur import Blur, blurs_of
 
-BLOCKS = 4, 4, 8
-"""The smooth part of a residual is its mean over so many blocks of rows, shots and columns."""
+FLOOR = 1e-4
+"""The error of direct light that a program made."""
+MEDIUM = 5e-3
+"""That of the scattered light, as a share of the medium's own effect on ln u, up to an effect of 1."""
 SIGMAS = 4.0
-"""Its mean square must pass that of the noise by so many standard deviations."""
+"""By so many standard deviations must a mean square pass that of the noise."""
+
+
+class Allowance(NamedTuple):
+    """The shares of the misfit at edges, of the signal and of the blurred noise that may stay in a smooth residual."""
+
+    edges: float
+    signal: float
+    noise: float
+
+
+GRID = Allowance(0.15, 0.003, 0.0)
+"""What a coarse grid leaves of exact data."""
+RIG = Allowance(0.6, 0.03, 1.0)
+"""What a real rig leaves, whose beam and detector are never quite the model's, and whose noise is not white."""
+IMAGE = Allowance(1.0, 0.2, 1.0)
+"""What an image leaves that a prior has flattened, or whose cells are too coarse for a dense part."""
 
 
 class Sizes(NamedTuple):
-    """Root mean squares: of the residual, its `noise`, its `smooth` part beyond noise, the shadows, and their `detail`.
+    """Root mean squares: of the residual and its `noise`, of both after the blur, and of the shadows, the `signal`.
 
-    The detail is the second difference across detectors, beyond noise: sharp edges, which no image in cells predicts.
+    `floor` is the model's own error. The blurred noise has about `samples` independent values.
     """
 
     rms: float
     noise: float
-    smooth: float
+    blurred: float
+    blurred_noise: float
     signal: float
-    detail: float
+    floor: float
+    samples: float
+
+    @property
+    def smooth(self) -> float:
+        """The blurred residual beyond its noise."""
+        return _root(self.blurred**2 - self.blurred_noise**2)
+
+    @property
+    def edges(self) -> float:
+        """The residual that is neither noise nor smooth."""
+        return _root(self.rms**2 - self.noise**2 - self.smooth**2)
+
+    def limit(self, allowed: Allowance) -> float:
+        """The largest smooth part that is no sign of a mistake."""
+        chance = self.blurred_noise * (SIGMAS * math.sqrt(2 / self.samples) + allowed.noise**2) ** 0.5
+        return math.hypot(self.floor, chance, allowed.edges * self.edges, allowed.signal * self.signal)
+
+    def within(self, allowed: Allowance) -> bool:
+        return self.smooth <= self.limit(allowed)
 
 
-def sizes_of(final: Evaluation) -> list[Sizes]:
-    """For each view. Collective."""
-    return list(map(sizes, final.terms.rays, final.residuals, final.terms.empties))
+def sizes_of(final: Evaluation, coarse: Grid) -> list[Sizes]:
+    """For each view, with a blur as wide as a cell of the coarse grid. Collective."""
+    return list(map(_sizes, blurs_of(final, coarse), final.terms.rays, final.residuals, final.terms.empties))
 
 
-def trust_in(rays: Rays, residual: Array) -> Array:
-    """1 for each reading that counts, and less for those that are over twice as noisy as most."""
-    return (np.float32(4 * rays.noise**2) * counted(rays, residual)).clip(max=1)
+def joined(each: list[Sizes]) -> Sizes:
+    whole = Sizes(*np.sqrt(np.mean(np.square(each), axis=0)).tolist())
+    return whole._replace(samples=sum(sizes.samples for sizes in each))
 
 
-def sizes(rays: Rays, residual: Array, empty: Array) -> Sizes:
-    weight, shadow = counted(rays, residual), rays.value - (0 if rays.relative else empty)
-    variance = 1 / weight.clip(1e-30)
-    trust = trust_in(rays, residual)
-
-    def rms(squares: Array, share: Array = trust) -> float:
-        return float(np.sqrt(max(rays.slabs.total(share * squares), 0) / max(rays.slabs.total(share), 1e-300)))
-
-    gain = (2 * rays.gain) ** 2
-    bends = np.diff(shadow, 2, axis=2) ** 2 / 6 - variance[..., 1:-1] * (weight[..., 1:-1] > 0) - gain
-    detail = rms(bends, np.minimum(np.minimum(trust[..., 2:], trust[..., :-2]), trust[..., 1:-1]))
-    noise = rms(variance + gain + rays.power**2)
-    smooth = max(_smooth(rays, residual, trust, variance) ** 2 - gain, 0) ** 0.5  # gains need not average out
-    return Sizes(rms(residual**2), noise, smooth, rms(shadow**2), detail)
+def shadows(rays: Rays, empty: Array) -> Array:
+    """By how much the readings are darker than those of the medium without absorber."""
+    return ((0 if rays.relative else empty) - rays.value) * (rays.weight > 0)
 
 
-def _smooth(rays: Rays, residual: Array, trust: Array, variance: Array) -> float:
-    """Errors at the edges of shadows change sign and cancel in a block, and noise shrinks. A wrong model's stays."""
-    slabs = rays.slabs
-    members = [
-        np.eye(count, dtype=np.float32)[np.arange(length)[part] * count // length]
-        for count, length, part in zip(np.minimum(BLOCKS, slabs.shape), slabs.shape, slabs.box, strict=True)
-    ]
-    total, moment, square = slabs.comm.allreduce(
-        np.array(
-            [
-                np.einsum("rsk,ri,sj->ijk", (values @ members[2]).astype(float), *members[:2], optimize=True)
-                for values in (trust, trust * residual, trust**2 * variance)
-            ]
-        )
+def _sizes(blur: Blur, rays: Rays, residual: Array, empty: Array) -> Sizes:
+    """A residual that is smaller than the estimate of the noise shows that estimate to be too high."""
+    weighted, variance = blur.weighted(residual), blur.trust**2 / rays.weight.clip(1e-30)
+    square, noise, variances = blur.mean_square(weighted), blur.mean_square(variance**0.5), blur.means(variance, 2)
+    share = min(square / max(noise, 1e-300), 1)
+    kept = variances.sum() / blur.blurred_count / max(noise, 1e-300)
+    medium = 0.0 if rays.relative else _root(blur.mean_square(blur.trust * empty))
+    return Sizes(
+        rms=_root(square),
+        noise=_root(share * noise),
+        blurred=_root(blur.blurred_mean_square(weighted)),
+        blurred_noise=_root(share * noise * kept),
+        signal=_root(blur.mean_square(blur.weighted(shadows(rays, empty)))),
+        floor=FLOOR + MEDIUM * min(medium, 1),
+        samples=max(float(kept * blur.count), 1.0),
     )
-    rows, shots, columns = np.divide(slabs.shape, total.shape)
-    share, total = total / max(total.sum(), 1e-300), total.clip(1e-300)
-    chance = square / total / total + (2 * rays.gain) ** 2 / (rows * columns) + rays.power**2 / shots
-    excess = (share * ((moment / total) ** 2 - chance)).sum() - SIGMAS * np.sqrt(2 * ((share * chance) ** 2).sum())
-    return float(np.sqrt(max(excess, 0)))
+
+
+def _root(square: float) -> float:
+    return math.sqrt(max(square, 0))
 
 
 def by_shot(rays: Rays, values: Array) -> Array:

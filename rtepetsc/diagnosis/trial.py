@@ -1,59 +1,130 @@
-"""How well any image without negative values can explain some views: least squares on a coarse grid, with no prior."""
+"""How well any image without negative values can explain some views: least squares on a coarse grid, with no prior.
+
+The cost is the mean square of the blurred residual, and a little of that of the residual itself.
+"""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ..experiment.geometry import Array
+from ..experiment.geometry import Array, Grid
+from ..fitting.calibration import moved_views
 from ..fitting.data_terms import DataTerms, Evaluation
-from ..fitting.nuisances import nudged
+from ..fitting.nuisances import FACTOR, Nuisance, panel_moves, scattering_factor
+from ..views.triangulation import MOVES
 from ..views.view import View
-from .residuals import trust_in
+from .blur import Blur, blurs_of
+from .residuals import Sizes, joined, sizes_of
 
-ROUNDS, STEPS = 3, 40
-"""Linearisations, and steps of L-BFGS-B in each: enough to fit the broad shapes of shadows."""
+ROUNDS, STEPS = 6, 40
+"""The most linearisations, and the steps of L-BFGS-B in each."""
+STALLED = 0.9
+"""The rounds end when one leaves more than this share of the misfit."""
+SHARP = 0.2
+"""The weight of the residual before the blur. Without it, an image could fit the few means by wild detail."""
 OPAQUE = 1e3
 """The most absorption, as an optical depth across the prism. A wild trial step would otherwise overflow."""
-STRIDE = 0.5
-"""How far ln of the factor on mu_s may move in a round."""
+f32 = np.float32
 
 
-def best_fit(views: Sequence[View], watch: Callable[[], None]) -> Evaluation:
-    """On the case's grid, which every rank holds whole. With solver.fit_scattering, mu_s is scaled too. Collective."""
-    case = views[0].case
-    terms = DataTerms(views, case.grid)
-    image = np.zeros(terms.slabs.shape)
+class Trial(NamedTuple):
+    """Views with mu_s times a factor, and an image to start from, which every rank holds whole.
+
+    Besides the image, it fits the `unknowns`, which are moves of the panel or FACTOR, and a multiple of each of the
+    `patterns`. Those are made from the start, and have a shape to add to each view's prediction.
+    """
+
+    views: Sequence[View]
+    grid: Grid
+    image: Array
+    factor: float = 1.0
+    unknowns: tuple[str, ...] = ()
+    patterns: Callable[[Evaluation], list[list[Array]]] = lambda start: []
+
+
+class Outcome(NamedTuple):
+    """`values` has the unknowns', where the factor's is a further factor, and the patterns' under their numbers."""
+
+    sizes: Sizes
+    values: dict[str, float]
+
+    @property
+    def misfit(self) -> float:
+        return float(np.hypot(self.sizes.blurred, SHARP * self.sizes.rms))
+
+
+def best_fit(trial: Trial, watch: Callable[[], None]) -> tuple[Outcome, Array]:
+    """With its image. Collective."""
+    views, grid, image, factor, unknowns, _ = trial
+    terms, moves = DataTerms(views, grid, factor), [name for name in unknowns if name in MOVES]
+    at = terms.evaluate(image[terms.slabs.box], linearise=True)
+    patterns = [Nuisance(str(number), shapes, np.inf, {}) for number, shapes in enumerate(trial.patterns(at))]
+    sums = dict.fromkeys([*unknowns, *(each.name for each in patterns)], 0.0)
+
+    def outcome() -> tuple[Outcome, Array]:
+        return Outcome(joined(sizes_of(at, grid)), sums | {FACTOR: float(np.exp(sums.get(FACTOR, 0)))}), image
+
+    best = outcome()
     for _ in range(ROUNDS):
-        start = terms.evaluate(image[terms.slabs.box], linearise=True)
-        image, change = _step(start, image, bool(case.solver.fit_scattering), watch)
-        terms = DataTerms(views, case.grid, terms.factor * float(np.exp(change))) if change else terms
-    return terms.evaluate(image[terms.slabs.box])
+        nuisances = patterns + (panel_moves(at, moves) if moves else [])
+        nuisances += [scattering_factor(at)] if FACTOR in unknowns else []
+        image, steps = _step(at, image, nuisances, watch)
+        sums = {each.name: sums[each.name] + step for each, step in zip(nuisances, steps, strict=True)}
+        if unknowns:
+            moved = moved_views(views, {move: sums[move] for move in moves})
+            terms = DataTerms(moved, grid, factor * float(np.exp(sums.get(FACTOR, 0))))
+        at = terms.evaluate(image[terms.slabs.box], linearise=True)
+        for each in patterns:
+            for residual, shape in zip(at.residuals, each.slopes, strict=True):
+                residual += f32(sums[each.name]) * shape
+        last, best = best, min(best, outcome(), key=lambda each: each[0].misfit)
+        if not best[0].misfit < STALLED * last[0].misfit:
+            break
+    return best
 
 
-def _step(start: Evaluation, image: Array, scattering: bool, watch: Callable[[], None]) -> tuple[Array, float]:
-    """The image and the change in ln of the factor that minimise the linearised misfit."""
+def _step(
+    start: Evaluation, image: Array, nuisances: Sequence[Nuisance], watch: Callable[[], None]
+) -> tuple[Array, list[float]]:
+    """The image, and the nuisances' steps, that minimise the linearised cost."""
     terms, slabs, depth = start.terms, start.terms.slabs, start.terms.grid.domain.depth
-    shapes = nudged(start)[1] if scattering else [np.zeros_like(residual) for residual in start.residuals]
-    weights = [trust_in(rays, residual) for rays, residual in start.by_view()]
-    parts = list(zip(terms.operators, start.residuals, shapes, weights, strict=True))
-    size = sum(operator.slabs.total(w * shape**2) for operator, _, shape, w in parts) * image.size
-    unit = np.sqrt(sum(operator.slabs.total(w) for operator, _, _, w in parts) / size) if size else 0.0
+    blurs, size = blurs_of(start, terms.grid), image.size
 
-    def misfit(x: Array) -> tuple[float, Array]:
-        """x holds the image as optical depths, and then ln of the factor in a unit that makes it about as stiff."""
+    def total(residuals: Sequence[Array]) -> float:
+        return sum(_cost(*each)[0] for each in zip(blurs, residuals, strict=True))
+
+    stiffness = total([operator.tangent(slabs.random(0) / f32(depth)) for operator in terms.operators]) / size or 1.0
+    units = np.array([np.sqrt(stiffness / (total(each.slopes) or np.inf)) for each in nuisances])
+
+    def cost(x: Array) -> tuple[float, Array]:
+        """x holds the image as optical depths, and then each nuisance in a unit that makes it as stiff as a cell."""
         watch()
-        change = (x[:-1].reshape(image.shape) / depth - image)[slabs.box].astype(np.float32)
-        cost, gradient = 0.0, np.zeros(len(x))
-        for operator, residual, shape, weight in parts:
-            residual = residual + operator.tangent(change) + np.float32(x[-1] * unit) * shape
-            cost += operator.slabs.total(weight * residual.astype(float) ** 2) / 2
-            gradient[:-1] += np.concatenate(slabs.comm.allgather(operator.adjoint(weight * residual))).ravel() / depth
-            gradient[-1] += unit * operator.slabs.total(weight * residual * shape)
-        return cost, gradient
+        change = (x[:size].reshape(image.shape) / depth - image)[slabs.box].astype(f32)
+        value, force, pulls = 0.0, np.zeros(slabs.local), np.zeros(len(nuisances))
+        for index, (operator, blur) in enumerate(zip(terms.operators, blurs, strict=True)):
+            slopes = [each.slopes[index] for each in nuisances]
+            moves = sum(f32(step) * slope for step, slope in zip(x[size:] * units, slopes, strict=True))
+            part, back = _cost(blur, start.residuals[index] + operator.tangent(change) + moves)
+            value += part
+            force += operator.adjoint(back)
+            pulls += [blur.slabs.total(back * slope) for slope in slopes]
+        gradient = np.append(np.concatenate(slabs.comm.allgather(force)) / depth, units * pulls)
+        return value / stiffness, gradient / stiffness
 
-    reach = STRIDE / unit if unit else 0.0
-    bounds = Bounds(np.append(np.zeros(image.size), -reach), np.append(np.full(image.size, OPAQUE), reach))
+    reach = np.array([each.stride / unit if unit else 0.0 for each, unit in zip(nuisances, units, strict=True)])
+    bounds = Bounds(np.append(np.zeros(size), -reach), np.append(np.full(size, OPAQUE), reach))
     options = {"maxiter": STEPS, "maxfun": 2 * STEPS, "ftol": 0.0, "gtol": 0.0}
-    x = minimize(misfit, np.append(image * depth, 0.0), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    return x[:-1].reshape(image.shape) / depth, float(x[-1] * unit)
+    first = np.append((image * depth).clip(0, OPAQUE), np.zeros(len(units)))
+    x = minimize(cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return x[:size].reshape(image.shape) / depth, (x[size:] * units).tolist()
+
+
+def _cost(blur: Blur, residual: Array) -> tuple[float, Array]:
+    """Half of a view's squared misfit, and its derivative by the residual."""
+    weighted = blur.weighted(residual)
+    means = blur.means(weighted)
+    square = (means**2).sum() / blur.blurred_count + SHARP**2 * blur.mean_square(weighted)
+    back = blur.means_back(means / blur.blurred_count) + f32(SHARP**2 / blur.count) * weighted
+    return square / 2, blur.weighted_back(back)
