@@ -14,6 +14,7 @@ from .distribution.slabs import field_box
 from .errors import require
 from .experiment.case import Case
 from .experiment.geometry import Array, Box
+from .fitting.replay import as_fitted
 from .intake import Measured, listed
 from .reconstruction import _data_report, _solving, _views
 from .result import Result
@@ -38,7 +39,8 @@ def diagnose(case: Case, data: Measured, result: Result) -> Result:
         for warning in result.summary.get("warnings", ()):
             if not warning.startswith(UNEXPLAINED):
                 progress.warn(warning)
-        field, frame = examine(SetUp(case, sets, fitted), views, as_image(fields["mu_a"]), progress)
+        seen = as_fitted(views, fitted, progress)
+        field, frame = examine(SetUp(case, sets, fitted), seen, as_image(fields["mu_a"]), progress)
     summary = {name: value for name, value in deepcopy(result.summary).items() if name not in FINDINGS}
     summary |= {name: progress.record[name] for name in FINDINGS if name in progress.record}
     summary |= {"data": _data_report(views), "diagnosed": True}

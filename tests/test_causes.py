@@ -70,6 +70,12 @@ def test_an_object_that_is_wider_than_the_prism_is_named(case, width):
     assert cause == "prism" and "reaches past the prism" in text
 
 
+def test_a_padded_result_is_diagnosed_with_its_padding():
+    scan = simulated(replace(CIRCLE, domain=rt.Domain(2, 36, (-20, 20)), absorption=oval(34)))
+    result = rt.reconstruct(replace(CIRCLE, solver=replace(CIRCLE.solver, padding=None, diagnostics=False)), scan)
+    assert result.summary["padding"]["kept"] and not rt.diagnose(CIRCLE, scan, result).summary["warnings"]
+
+
 def test_a_slab_without_end_is_put_down_to_the_prism_and_not_to_the_pitch():
     slab = replace(LINE, domain=rt.Domain(2, 90, (-20, 20)), absorption=oval(1e3))
     cause, text = verdict(LINE, simulated(slab))

@@ -192,7 +192,8 @@ def _of_direct_light(set_up: SetUp, scans: list[Placed], final: Evaluation) -> I
     across = lateral_axes(case, [view.places for view in final.terms.views])
     for wider in (_widened(case, np.where(across, factor, 1)) for factor in WIDENINGS):
         if not any(_reaches(wider.domain, scan.panel) for scan in scans):
-            yield Candidate("prism", "in a wider prism: the object reaches past the prism, so enlarge it", wider, scans)
+            text = "in a wider prism: the object reaches past the prism, so enlarge it, or set solver.padding = true"
+            yield Candidate("prism", text, wider, scans)
             break
     yield from _of_a_turbid_medium(case, scans, final)
 

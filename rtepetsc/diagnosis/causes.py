@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..experiment.case import Case
 from ..experiment.geometry import Grid
 from ..fitting.data_terms import Evaluation
+from ..fitting.replay import as_fitted
 from ..intake import views_of
 from ..measurement.data import Data
 from ..runtime.progress import Progress
@@ -81,8 +82,9 @@ class Trials:
         trial, case = self._trial._replace(unknowns=candidate.unknowns, patterns=candidate.patterns), candidate.case
         if case is None:
             return trial
+        unpadded: dict[str, Any] = self.set_up.summary | {"padding": {}}
         try:
-            views = self.set_up.calibrated(views_of(case, candidate.sets, self.progress.comm))
+            views = as_fitted(views_of(case, candidate.sets, self.progress.comm), unpadded, self.progress)
         except InputError:
             return None
         grid = Grid(case.domain, tuple(np.rint(case.domain.sides / trial.grid.spacing).astype(int).tolist()))

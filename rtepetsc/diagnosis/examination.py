@@ -18,9 +18,9 @@ def examine(
 ) -> tuple[Array, dict[str, Any] | None]:
     """Records the misfit and any warning, and returns the resolution field and the frame to show. Collective.
 
-    The image is on the case's grid, and `views` are those of the set-up as given.
+    The image is on the case's grid, and `views` have the fitted padding, geometry and response.
     """
-    views, grid = set_up.calibrated(views), set_up.case.grid
+    grid = set_up.case.grid
     final = DataTerms(views, grid, set_up.factor).evaluate(image)
     check(final, set_up, progress)
     errors = [each.model for each in final.errors]
