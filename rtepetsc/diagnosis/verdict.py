@@ -46,8 +46,9 @@ def _explanation(whole: Sizes, final: Evaluation, set_up: SetUp, progress: Progr
     if not given.within(GRID):
         progress.say("that is more than expected; trying likely mistakes in the set-up")
         if cause := trials.best():
-            times = given.blurred / max(cause.sizes.blurred, 1e-30)
-            return cause.name, f"A coarse trial fits them {times:.1f} times better {cause.text}"
+            exact = cause.sizes.within(GRID)
+            gain = "explains them" if exact else f"fits them {given.blurred / cause.sizes.blurred:.1f} times better"
+            return cause.name, f"A coarse trial {gain} {cause.text}"
         if not given.within(RIG):
             return None, _advice(final)
         progress.say("none of them fits much better")
