@@ -15,6 +15,8 @@ GEOMETRIES = [
 ]
 """Functions from a case and a scan, which is None before it is simulated, to a Panel."""
 PRIORS = [
+    "rtepetsc.priors.bending:bending",
+    "rtepetsc.priors.budget:budgeted_variation",
     "rtepetsc.priors.variation:total_variation",
 ]
 """Functions from a Round to a Prior."""

@@ -325,10 +325,12 @@ def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interr
     record = {name: value for name, value in progress.record.items() if name not in CHECKPOINT_ONLY}
     second, given = record.get("second_stage", {}), views[0].case.solver
     first = record.get("convexification", {"converged": True, "reason": second.get("stop")})
+    delivered = next((stage for stage in (record.get("shapes", {}), second) if stage.get("kept")), first)
     reasons.pick("white_noise", given.white_noise, views[0].noise.white, "estimated from the readings")
     reasons.pick("gain_noise", given.gain_noise, views[0].noise.gain, "estimated from differences between detectors")
     return deepcopy(record) | {
         "converged": first["converged"] and not interrupted and not second.get("failed"),
+        "settled": delivered.get("settled", delivered.get("converged", False)) and not interrupted,
         "reason": interrupted or (second["stop"] if second.get("failed") else first["reason"]),
         "interrupted": bool(interrupted),
         "iterations": first.get("iterations", 0),

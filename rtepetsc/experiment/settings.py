@@ -79,6 +79,8 @@ class Settings:
         if self.levels is not None:
             self._check_levels(tuple(sorted(set(self.levels))))
         self._check_materials()
+        for name in ("levels", "materials", "fit_variation"):
+            require(self.prior != "smooth" or not getattr(self, name), f'solver.{name} needs prior = "sharp"')
         require(self.fit_cuts in (None, 1, 2, 4), f"solver.fit_cuts must be 1, 2 or 4, not {self.fit_cuts!r}")
         require((self.modes or 0) <= 40, f"solver.modes must be at most 40, not {self.modes}")
         require((self.carleman or 0) <= 20, f"solver.carleman must be at most 20, not {self.carleman}")

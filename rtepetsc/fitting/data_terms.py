@@ -8,10 +8,15 @@ import numpy as np
 
 from ..distribution.slabs import image_slabs
 from ..experiment.geometry import Array, Grid
-from ..measurement.misfit import Errors
+from ..measurement.misfit import FOLDS, Errors, Misfit
 from ..measurement.rays import Rays
 from ..runtime.timing import LOGGED
+from ..transport.operator import Jacobian
 from ..views.view import View
+
+EXPLAINED = 0.15
+"""Until the model's error is under this part of the shadows, readings that fit badly show what the image still lacks,
+and heavy tails would write them off."""
 
 
 class DataTerms:
@@ -21,6 +26,11 @@ class DataTerms:
         self.views, self.grid, self.factor, self.slabs = views, grid, factor, image_slabs(grid, views[0].comm)
         terms = [view.term(grid, factor) for view in views]
         self.rays, self.operators = [term.rays for term in terms], [term.operator for term in terms]
+
+    @property
+    def held_out(self) -> float:
+        """The number of readings that are."""
+        return float(sum(np.prod(rays.slabs.shape) for rays in self.rays) / FOLDS)
 
     @cached_property
     def empties(self) -> list[Array]:
@@ -54,3 +64,19 @@ class Evaluation(NamedTuple):
 
     def by_view(self) -> list[tuple[Rays, Array]]:
         return list(zip(self.terms.rays, self.residuals, strict=True))
+
+    def jacobians(self, hold_out: bool, tails: float) -> list[Jacobian]:
+        """With the weights that the errors imply. The image must be that of the last linearisation."""
+        found = []
+        for index, (rays, residual) in enumerate(self.by_view()):
+            errors = self.errors[index]
+            heavy = tails < np.inf and errors.model < EXPLAINED * self._shadows(index)
+            misfit = Misfit(rays, residual, errors, hold_out, tails if heavy else np.inf)
+            found.append(Jacobian(self.terms.operators[index], misfit))
+        return found
+
+    def _shadows(self, index: int) -> float:
+        """The model's error that an empty image would leave in a view."""
+        rays = self.terms.rays[index]
+        empty = 0 if rays.relative else self.terms.empties[index]
+        return Errors.of(rays, (empty - rays.value) * (rays.weight > 0)).model

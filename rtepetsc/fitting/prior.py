@@ -32,6 +32,8 @@ class Round:
     start: Evaluation
     jacobians: Sequence[Jacobian]
     progress: float
+    smooth: bool = False
+    """Whether the object is taken to be smooth, and not sharp."""
 
     @property
     def grid(self) -> Grid:
@@ -42,11 +44,16 @@ class Round:
         """That of the prism, in the plane of x1 and y."""
         return float(np.sqrt(self.grid.domain.sides[[0, -1]].prod()))
 
+    @property
+    def model_share(self) -> float:
+        """The part of the errors' variance that is the model's, and not noise."""
+        return float(np.mean([(each.model / each.total) ** 2 for each in self.start.errors]))
+
     @cached_property
     def typical(self) -> float:
         """The typical absorption: from known levels, the image or, while that is empty, the shadows."""
         levels, start = self.plan.case.solver.levels, self.start
-        if levels and self.plan.defaults.levels_suffice:
+        if levels and self.plan.defaults.by_signal:
             return levels[-1] - levels[0]
         shadows = (peak(residual, rays.slabs) for rays, residual in start.by_view())
         found = peak(start.image, start.terms.slabs) or max(shadows) / THIN / self.size

@@ -1,24 +1,24 @@
 """The second stage: rounds of Gauss-Newton steps on the misfit of the transport model, with weights from the data.
 
 Each round measures the misfit on readings that the fit does not see, and takes that as the size of the errors. The
-rounds climb a ladder of grids. While the misfit stays above the noise, the last ones cut the case's cells finer: the
-rays see finer detail than those hold, and what the image cannot hold comes back as false structure at other depths.
+rounds climb a ladder of grids. The last ones cut the case's cells finer: the rays see finer detail than those hold, and
+what the image cannot hold comes back as false structure at other depths.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..distribution.regridding import regridded
 from ..distribution.slabs import Slabs, image_slabs
 from ..experiment.geometry import Array, Grid
-from ..measurement.misfit import FOLDS, Misfit
 from ..parts import PRIORS, first_of
 from ..runtime.progress import Layers, Progress, time_left
 from ..runtime.timing import LOGGED
-from ..transport.operator import Jacobian
 from ..views.view import View
 from .calibration import moved_views
+from .choice import advantage, can_win, choosing_round, margin
 from .data_terms import DataTerms, Evaluation
 from .nuisances import FACTOR, Elimination, panel_moves, scattering_factor
 from .prior import Round
@@ -70,8 +70,7 @@ class Fit:
             terms = DataTerms(self.views, fitted.terms.grid) if changed else fitted.terms
             fallback = terms.evaluate(regridded(start, grid, terms.grid, self.comm))
             start_misfit = fallback.misfit
-        held_out = sum(np.prod(rays.slabs.shape) for rays in fitted.terms.rays) / FOLDS
-        kept = forced or final_misfit < start_misfit * (1 + SAMPLING_ERROR / np.sqrt(held_out))
+        kept = forced or final_misfit < start_misfit * (1 + SAMPLING_ERROR / np.sqrt(fitted.terms.held_out))
         why = f"the held-out misfit went from {start_misfit:.2e} to {final_misfit:.2e}"
         self.report |= {"kept": bool(kept), "reason": why}
         self.progress.say(f"{STAGE} {'kept' if kept else 'discarded'}: {why}")
@@ -121,15 +120,8 @@ class Fit:
         terms = self._terms_on(self._next_grid(grid))
         return terms.evaluate(regridded(image, grid, terms.grid, self.comm), linearise=not self._over)
 
-    def _problem(self, start: Evaluation, progress: float) -> tuple[Problem, Elimination | None]:
-        """The last round uses the held-out readings too."""
-        defaults, jacobians = self.plan.defaults, []
-        for (rays, residual), operator, errors in zip(
-            start.by_view(), start.terms.operators, start.errors, strict=True
-        ):
-            misfit = Misfit(rays, residual, errors, progress < 1, defaults.tails, defaults.offset)
-            jacobians.append(Jacobian(operator, misfit))
-        state = Round(self.plan, start, jacobians, progress)
+    def _problem(self, state: Round) -> tuple[Problem, Elimination | None]:
+        start, jacobians = state.start, state.jacobians
         with LOGGED["prior set-up"]:
             prior, (lower, upper) = first_of(PRIORS, state), state.bounds()
         nuisances = [scattering_factor(start)] if self.plan.case.solver.fit_scattering else []
@@ -165,10 +157,13 @@ class Fit:
         """Solves and reports the next round, and returns its image."""
         report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
         number, last = self._rung, len(self.plan.ladder) - 1
-        problem, elimination = self._problem(start, number / last)
-        most = self.plan.defaults.steps * (LAST if number == last else 1)
-        duals, tolerance = self._carried(problem, grid), self.plan.defaults.tolerance
-        image, steps, settled = minimise(problem, duals, tolerance, most, self._watch)
+        jacobians = start.jacobians(hold_out=number < last, tails=self.plan.defaults.tails)
+        state = Round(self.plan, start, jacobians, number / last, report.get("prior", self.plan.prior) == "smooth")
+        problem, elimination = self._problem(state)
+        image, steps, settled = self._solved(state, problem, self._carried(problem, grid))
+        undecided = self.plan.prior == "auto" and "prior" not in report
+        if undecided and choosing_round(self.plan.ladder) == number < last and can_win(start):
+            problem, image = self._chosen(state, problem, image)
         if elimination and self._take(elimination, image) and number < last:
             report["repeats"] = min(report.get("repeats", 0) + 1, MOST_REPEATS)
         self.history.append(start.misfit)
@@ -181,13 +176,39 @@ class Fit:
         report |= {"cuts": int(np.floor_divide(grid.cells, self.plan.case.cells).max())} | problem.prior.report()
         if number == last:
             stop = "the image has settled" if settled else f"the image had not settled after {steps} steps"
-            report |= {"converged": settled, "stop": stop}
+            report |= {"converged": settled, "stop": stop, "prior": "smooth" if state.smooth else "sharp"}
         self._rate = (self.progress.clock.elapsed - began) / float(np.prod(grid.cells))
         self.progress.say(
             f"{STAGE} {number + 1}/{last + 1}: {' x '.join(map(str, grid.cells))} cells, misfit {start.misfit:.2e}, "
             f"{steps} steps{time_left(self._left(number + 1) * (number > 0))}"
         )
         return image
+
+    def _solved(self, state: Round, problem: Problem, duals: Duals) -> tuple[Array, int, bool]:
+        defaults = self.plan.defaults
+        most = defaults.steps * (LAST if state.progress == 1 else 1)
+        return minimise(problem, duals, defaults.tolerance if state.smooth else self.plan.tolerance, most, self._watch)
+
+    def _chosen(self, state: Round, problem: Problem, sharp: Array) -> tuple[Problem, Array]:
+        """Solves the round with the smooth prior too. If that wins, the round is repeated, since its weights were
+        those of a sharp image."""
+        state, report = replace(state, smooth=True), self.report
+        with LOGGED["prior set-up"]:
+            rival = replace(problem, prior=first_of(PRIORS, state))
+        flux = np.zeros((rival.prior.dual_fields, *sharp.shape), f32)
+        duals = Duals(flux, [force.copy() for force in self._duals.forces])
+        smooth, steps, _ = self._solved(state, rival, duals)
+        lead = advantage(problem, state.start, sharp, smooth)
+        won = lead > margin(state.start)
+        report |= {"prior": "smooth" if won else "sharp", "smooth_lead": lead}
+        report["iterations"] += steps
+        self.progress.say(f"prior: {report['prior']}; on held-out readings the smooth one leads by {lead:+.1f} sigma")
+        if not won:
+            return problem, sharp
+        self._duals = duals
+        report |= {"dual_fields": len(flux), "repeats": report.get("repeats", 0) + 1}
+        report.pop("variation", None)
+        return rival, smooth
 
     def _stepped(self, start: Evaluation, image: Array) -> Evaluation:
         """The next round's start, at an image that is no worse by far than the last. Saves that image."""

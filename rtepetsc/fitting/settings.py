@@ -1,14 +1,14 @@
 """The second stage's settings, and the rules that fill in those that the user left open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import require
 from ..experiment.case import Case
 from ..experiment.geometry import Array, Grid
-from ..experiment.settings import Reasons, SecondStage
+from ..experiment.settings import PriorName, Reasons, SecondStage
 from ..views.model import Defaults, Model
 from ..views.view import View, moments
 
@@ -16,12 +16,12 @@ ACROSS = 0.6
 """An axis lies across a view's rays if it holds less than this part of their squared direction."""
 COARSEST = 16
 """No round merges the cells to fewer than so many along an axis."""
-ALONE = 4
-"""The further rounds that a start from nothing gets."""
 WIDEST_GAP = np.radians(50)
 """The light surrounds the object if, seen along some axis, no wider range of directions is missing from half a turn."""
 FEWEST_ROUNDS = 4
-"""An orbit needs so many for its estimate of the errors to fall from the size of the shadows to that of the noise."""
+"""The estimate of the errors needs so many to fall from the size of the shadows to that of the noise."""
+ORBIT_TOLERANCE = 0.02
+"""Where light surrounds the object the preconditioner is nearly the inverse, and a round can stop early."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +32,9 @@ class Plan:
     defaults: Defaults
     ladder: tuple[Grid, ...]
     tv_weight: float
+    prior: PriorName
+    tolerance: float
+    """That of a round with the sharp prior."""
     moves: tuple[str, ...] = ()
     """Those of the panel that are fitted too."""
 
@@ -51,10 +54,17 @@ def second_stage(case: Case, impossible: bool, startable: bool, reasons: Reasons
         "convexification needs sources on lines that miss the prism or, in 2-D, on arcs. For this rig, leave "
         "solver.preset, scheme and second_stage unset, and the fit will start from nothing",
     )
-    for name in ("levels", "materials", "fit_scattering", "fit_geometry", "fit_response", "padding"):
+    for name in ("levels", "materials", "fit_scattering", "fit_geometry", "fit_response", "padding", "prior"):
         require(mode != "never" or not getattr(given, name), f"solver.{name} needs the second stage")
     require(not (given.fit_scattering and case.scattering.absent), "solver.fit_scattering needs mu_s > 0 to start from")
     return mode if startable else "alone"
+
+
+def wanted_prior(case: Case, reasons: Reasons) -> PriorName:
+    given = case.solver
+    sharp = next((name for name in ("levels", "materials", "fit_variation") if getattr(given, name)), None)
+    why = f"solver.{sharp} implies it" if sharp else "the held-out readings choose"
+    return reasons.pick("prior", given.prior, "sharp" if sharp else "auto", why)
 
 
 def defaults_of(models: Sequence[Model]) -> Defaults:
@@ -68,7 +78,11 @@ def lateral_axes(case: Case, places: Sequence[Array]) -> Array:
 
 
 def finest_grid(case: Case, lateral: Array, defaults: Defaults, reasons: Reasons, parts: int = 4) -> Grid:
-    """The case's grid, cut into at most so many parts along the lateral axes."""
+    """The case's grid, cut into at most so many parts along the lateral axes.
+
+    Where the prior goes by the signal, depth is known well enough for it to pay along all axes.
+    """
+    lateral = lateral | defaults.by_signal
     widest = int(np.max(np.multiply(case.cells, lateral)))
     worth = max((cuts for cuts, cells in defaults.widest.items() if widest <= cells), default=1)
     most = reasons.pick("fit_cuts", case.solver.fit_cuts, worth, f"the most worth their time at {widest} cells across")
@@ -89,28 +103,33 @@ def surrounded(case: Case, places: Array) -> bool:
     return False
 
 
-def on_an_orbit(defaults: Defaults) -> Defaults:
-    """Where light surrounds the object the preconditioner is nearly the inverse, so one short round a grid will do.
-
-    Every edge is seen edge on in some shot. Those readings fit worst and tell most, so they keep their weight.
-    """
-    return replace(defaults, merges=(8, 4, 2), cuts=(1, 2), tails=np.inf, least_model_error=0.0, tolerance=0.03)
+def _merged(case: Case, lateral: Array, defaults: Defaults) -> list[Grid]:
+    """The case's grid, halved again and again, the coarsest first."""
+    kept = np.where(lateral, defaults.lateral_refinement, 1) * case.cells
+    halvings = int(np.log2(min(case.cells) / COARSEST)) if defaults.merging else 0
+    return [Grid(case.domain, tuple((-(-kept // 2**k)).tolist())) for k in range(halvings, 0, -1)]
 
 
 def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons, moves: Sequence[str] = ()) -> Plan:
+    """An orbit has one round on each grid, and other rigs two or more on the last."""
     defaults, places = defaults_of([view.model for view in views]), [view.places for view in views]
     orbit = not any(view.straight for view in views) and surrounded(case, np.concatenate(places))
-    defaults = on_an_orbit(defaults) if orbit else defaults
     lateral = lateral_axes(case, places)
-    kept = np.where(lateral, defaults.lateral_refinement, 1) * case.cells
-    merged = (-(-kept // k) for k in defaults.merges if min(case.cells) >= COARSEST * k)
-    ladder = [Grid(case.domain, tuple(cells.tolist())) for cells in merged] or [case.grid]
+    ladder = _merged(case, lateral, defaults) or [case.grid]
+    ladder += ladder[-1:] * (defaults.by_signal and not orbit)
     ladder += [finest_grid(case, lateral, defaults, reasons, parts) for parts in defaults.cuts]
-    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > defaults.fewest_rounds and not case.solver.levels:
+    fewest = min(FEWEST_ROUNDS, len(defaults.cuts))
+    while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > fewest and not case.solver.levels:
         ladder.pop()
     if orbit and ladder[-1] == ladder[-2]:
         ladder.pop()
-    repeats = max(FEWEST_ROUNDS - len(ladder), 0) if orbit else ALONE * alone
-    tv_weight = defaults.tv_weight * min(view.model.tv_factor(view) for view in views)
-    rungs = (*ladder[:1] * repeats, *ladder)
-    return Plan(case=case, defaults=defaults, ladder=rungs, tv_weight=tv_weight, moves=tuple(moves))
+    repeats = max(FEWEST_ROUNDS - len(ladder), 0) if orbit else FEWEST_ROUNDS * alone
+    return Plan(
+        case=case,
+        defaults=defaults,
+        ladder=(*ladder[:1] * repeats, *ladder),
+        tv_weight=defaults.tv_weight * min(view.model.tv_factor(view) for view in views),
+        prior=wanted_prior(case, reasons),
+        tolerance=ORBIT_TOLERANCE if orbit else defaults.tolerance,
+        moves=tuple(moves),
+    )

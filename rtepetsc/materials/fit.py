@@ -10,7 +10,7 @@ from ..experiment.geometry import Array, Grid
 from ..runtime.progress import Layers, Progress
 from ..views.view import View
 from .outcome import Outcome
-from .search import STAGE, Population, own_slab
+from .search import FALLING, STAGE, Population, own_slab
 from .settings import Search
 from .splines import Splines
 from .stage import Stage
@@ -50,7 +50,7 @@ def fit_shapes(
     population = Population(search, starts, progress, kept)
     stage, ranked = population.run(lambda grid, reference: Stage(views, factor, search, grid, starts, reference))
     outcome = Outcome(stage, ranked, images["mu_a"], progress.record["second_stage"]["error"])
-    report = comm.bcast(outcome.report())
+    report = comm.bcast(outcome.report() | {"settled": bool(ranked[0].fall <= FALLING * search.modes)})
     progress.record[STAGE] = report = report | {"kept": bool(case.solver.materials) or not misgivings(report)}
     announce(report, progress)
     if not report["kept"]:

@@ -44,6 +44,10 @@ class Generation(NamedTuple):
     first_rounds: int = 0
 
 
+OFFSET = 0.3
+"""Under the paper's model, this part of the model's error stays with a detector, as a gain does."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Search:
     """`factored` says that the Jacobian is compressed, `offset` is the model's, and `steps` are the most in a round."""
@@ -101,7 +105,7 @@ def search_for(case: Case, defaults: Defaults, finest: Grid, lateral: Array, rea
         spans=Grid(case.domain, tuple(spans.tolist())),
         lateral=lateral,
         factored=factored,
-        offset=defaults.offset,
+        offset=0.0 if defaults.by_signal else OFFSET,
         steps=12 if factored else 5 if dim == 2 else 4,
         generations=generations,
     )

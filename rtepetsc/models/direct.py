@@ -19,11 +19,10 @@ from ..views.scans import ScanView
 from ..views.view import View
 
 FLAT = Defaults(
-    start_cells=32, merges=(4, 2, 2), lateral_refinement=1, cuts=(1, 2, 2), widest={2: 160}, fewest_rounds=5, steps=80,
-    tails=3.0, offset=0.0, tv_weight=0.7, by_signal=True, l1_weight=6.0, rounding=0.005, levels_suffice=True,
+    start_cells=32, merging=True, lateral_refinement=1, cuts=(1, 2, 2), widest={2: 160}, steps=80, tv_weight=1.0,
+    by_signal=True,
 )  # fmt: skip
-"""Pixels average over their width, and heavy tails would write off a small absorber that the image still lacks."""
-SOLID = replace(FLAT, start_cells=12, widest={2: 64}, fewest_rounds=4, steps=60)
+SOLID = replace(FLAT, start_cells=12, widest={2: 64})
 FINER = {2: 7, 3: 3}
 """By dimension, into how many parts a simulation cuts each cell along each axis."""
 PARTS = 2

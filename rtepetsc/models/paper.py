@@ -24,15 +24,14 @@ from ..views.scans import line_medium
 from ..views.view import LineView, View, like_grid
 
 FLAT = Defaults(
-    start_cells=40, merges=(), lateral_refinement=2, cuts=(2, 2, 2, 4, 4), widest={4: 50, 2: 100}, fewest_rounds=4,
-    steps=120, tails=0.3, offset=0.3, tv_weight=700.0, by_signal=False, l1_weight=12.0, rounding=0.05,
-    levels_suffice=False, factored=True,
+    start_cells=40, merging=False, lateral_refinement=2, cuts=(2, 2, 2, 4, 4), widest={4: 50, 2: 100}, steps=120,
+    tv_weight=700.0, by_signal=False, tails=0.3, least_model_error=0.66, factored=True,
 )  # fmt: skip
-"""A cell's signal falls by orders of magnitude with its depth, so no one signal can set the weight of an edge. Shadows
-are sharper than any image, and the error along their edges has heavy tails. The fit keeps much of its start."""
+"""Shadows are sharper than any image, and the error along their edges has heavy tails. The fit keeps much of its
+start."""
 SOLID = replace(
-    FLAT, start_cells=16, merges=(32, 16, 8, 4, 2), cuts=(2, 2, 4), widest={4: 25, 2: 128}, fewest_rounds=3, steps=40,
-    tv_weight=1800.0, l1_weight=6.0, factored=False,
+    FLAT, start_cells=16, merging=True, cuts=(2, 2, 4), widest={4: 25, 2: 128}, steps=40, tv_weight=1800.0,
+    factored=False,
 )  # fmt: skip
 FADING_DEPTH, DEEPEST = 5.7, 12.0
 """The weight of an edge falls as exp(-scattering depth / FADING_DEPTH), up to this depth. The sharp part of a cell's

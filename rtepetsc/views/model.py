@@ -1,5 +1,6 @@
 """What the rest of the package asks of a transport model. docs/code.md shows how to add one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -47,32 +48,23 @@ class Defaults:
 
     start_cells: int
     """The most cells along an axis in the first stage, when a fit follows. benchmarks/starts.py compares grids."""
-    merges: tuple[int, ...]
-    """The first rounds merge the case's cells by so much. A case too small for that starts on its own grid."""
+    merging: bool
+    """Whether the first rounds merge the case's cells. A case too small for that starts on its own grid."""
     lateral_refinement: int
     """They keep so many times more cells across the rays."""
     cuts: tuple[int, ...]
     """The other rounds cut the cells into so many parts across the rays."""
     widest: dict[int, int]
     """By number of cuts, the most cells across at which those are worth their time."""
-    fewest_rounds: int
-    """Rounds that would repeat a grid a third time are dropped, down to so many."""
     steps: int
     """The most in a round."""
-    tails: float
-    offset: float
-    """These two are Misfit's."""
     tv_weight: float
     by_signal: bool
-    """If so, an edge of one cell costs tv_weight * (that cell's signal / noise), which is what noise alone could gain
-    by making it. Otherwise all edges together cost tv_weight."""
-    l1_weight: float
-    """That of the image's integral, against the edges."""
-    rounding: float
-    """Huber's function is quadratic up to this part of the typical absorption."""
-    levels_suffice: bool
-    """Whether known levels take the place of the reweighting and the l1 term."""
-    least_model_error: float = 0.66
+    """If so, tv_weight is a factor on the weight of an edge, which follows from a cell's signal. Otherwise all edges
+    together cost tv_weight."""
+    tails: float = math.inf
+    """Misfit's."""
+    least_model_error: float = 0.0
     """Cells are cut only while the model's error is at least this part of the noise."""
     tolerance: float = 4e-3
     """A round has converged when ten steps change the image by less than this part of it."""
