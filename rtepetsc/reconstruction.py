@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .briefing import announced_views, data_report
 from .convexification.settings import slices_only, start_grid
 from .convexification.stage import convexify
-from .diagnosis.frames import comparison
+from .diagnosis.examination import examine
 from .diagnosis.resolution import PLANNED, resolution
-from .diagnosis.rig_warnings import geometry_warnings
-from .diagnosis.verdict import judge
-from .distribution.regridding import as_field, regridded
+from .diagnosis.set_up import SetUp
+from .distribution.regridding import as_field, as_image, regridded
 from .distribution.scatter import free_unused
 from .distribution.slabs import field_box, image_slabs
 from .errors import require
@@ -48,7 +48,6 @@ from .runtime.startup import one_thread
 from .runtime.timing import LOGGED
 from .scoring import scored
 from .simulation import simulated
-from .views.placing import Placed
 from .views.view import LineView, View
 
 Folder = str | PathLike[str]
@@ -111,10 +110,10 @@ def plan(case: Case, *, comm: MPI.Comm | None = None) -> Result:
     with _solving(comm, None, None, None) as progress:
         case, grid = replace(case, absorption=None), case.grid
         require_room(case, None, progress.comm)
-        views = _views(case, simulated(case, progress.comm), progress)
+        views = announced_views(case, simulated(case, progress.comm), progress)
         empty = np.zeros(image_slabs(grid, progress.comm).local)
         field = resolution(views, empty, grid, [PLANNED] * len(views), 1.0, progress.stop_if_due)
-    summary = {"converged": True, "reason": "a plan", "interrupted": False, "data": _data_report(views)}
+    summary = {"converged": True, "reason": "a plan", "interrupted": False, "data": data_report(views)}
     summary["warnings"] = progress.record["warnings"]
     return Result(
         grid, field_box(grid, progress.comm), {"resolution": as_field(field)}, summary, comm or MPI.COMM_WORLD
@@ -153,7 +152,7 @@ def _reconstruct(
         require_room(case, data, comm)
         older = folder is not None and stored_version(Path(folder), comm) in (1, 2, 3)
         data = listed(case, data, comm, arranging=not older)  # those formats hold the shots as they were given
-        views = _views(case, data, progress)
+        views = announced_views(case, data, progress)
     if folder is not None:
         checkpoint = Checkpoint(Path(folder), identity(case, [view.fingerprint() for view in views]), comm)
         progress.resume_from(checkpoint)
@@ -173,36 +172,13 @@ def _reconstruct(
             save(result())
         with progress.clock("diagnostics"):
             progress.stop_if_due()
-            fitted, final = final is not None, final or DataTerms(views, case.grid).evaluate(images["mu_a"])
-            judge(final, listed(case, data), fitted, progress)
-            errors, terms = [each.model for each in final.errors], final.terms
-            field = resolution(terms.views, final.image, terms.grid, errors, terms.factor, progress.stop_if_due)
-            fields["resolution"], frame = as_field(field), comparison(final)
+            set_up, seen = SetUp(case, listed(case, data), progress.record), final.terms.views if final else views
+            del final  # its operators' memory
+            field, frame = examine(set_up, seen, as_image(fields["mu_a"]), progress)
+            fields["resolution"] = as_field(field)
         return result(frame=frame)
     except Interrupted as stop:
         return result(str(stop))
-
-
-def _views(case: Case, data: Measured, progress: Progress) -> list[View]:
-    sets = listed(case, data, progress.comm)
-    scans = [each for each in sets if isinstance(each, Placed)]
-    for note in (note for scan in scans for note in scan.notes):
-        progress.say(note)
-        progress.record.setdefault("notes", []).append(note)
-    for warning in (warning for scan in scans for warning in scan.warnings):
-        progress.warn(warning)
-    views = views_of(case, sets, progress.comm)
-    for view in views:
-        report, (white, gain, _) = view.report, view.noise
-        progress.say(
-            f"{view.name if len(views) > 1 else 'data'}: {report['detectors']} detectors, {report['sources']} sources; "
-            f"noise in ln u: {white:.1e} a reading, {gain:.1e} in gain"
-        )
-        for flaw in report["flaws"]:
-            progress.say(f"  {flaw['text']}")
-    for warning in geometry_warnings(views):
-        progress.warn(warning)
-    return views
 
 
 def _solve(
@@ -315,12 +291,6 @@ def _fields(case: Case, images: dict[str, Array], box: Box, progress: Progress) 
     return {"mu_a": fields["mu_a"], "a": fields["mu_a"] + mu_s} | fields
 
 
-def _data_report(views: Sequence[View]) -> dict[str, Any]:
-    """That of the first view and, if there are several, a list of all."""
-    each = [{"name": view.name} | view.report for view in views]
-    return views[0].report | ({"views": each} if len(views) > 1 else {})
-
-
 def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interrupted: str) -> dict[str, Any]:
     record = {name: value for name, value in progress.record.items() if name not in CHECKPOINT_ONLY}
     second, given = record.get("second_stage", {}), views[0].case.solver
@@ -334,7 +304,7 @@ def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interr
         "reason": interrupted or (second["stop"] if second.get("failed") else first["reason"]),
         "interrupted": bool(interrupted),
         "iterations": first.get("iterations", 0),
-        "data": _data_report(views),
+        "data": data_report(views),
         "timings": progress.comm.bcast(progress.clock.report()),
         "settings": dict(sorted(reasons.values.items())),
         "choices": reasons.reasons,

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from .briefing import announced_views, data_report
 from .diagnosis.examination import examine
 from .diagnosis.set_up import SetUp
 from .diagnosis.verdict import UNEXPLAINED
 from .distribution.regridding import as_field, as_image
+from .distribution.scatter import free_unused
 from .distribution.slabs import field_box
 from .errors import require
 from .experiment.case import Case
 from .experiment.geometry import Array, Box
 from .fitting.replay import as_fitted
 from .intake import Measured, listed
-from .reconstruction import _data_report, _solving, _views
 from .result import Result
+from .runtime.parallel import private
+from .runtime.progress import Progress
+from .runtime.startup import one_thread
 from .views.triangulation import COLUMNS
 
 FINDINGS = "misfit", "scattered_to_direct", "warnings"
@@ -29,21 +33,23 @@ def diagnose(case: Case, data: Measured, result: Result) -> Result:
 
     The image is left as it is. What its summary says was fitted, such as a factor on mu_s, is applied to the case.
     """
-    with _solving(result.comm, None, None, None) as progress:
+    progress = Progress(private(result.comm))
+    with one_thread():
         box = field_box(result.grid, progress.comm)
         _check(case, result)
         fields = {name: _within(result, name, box) for name in result.fields}
         case, fitted = _with_axis(replace(case, cells=result.grid.cells, absorption=None), result.summary)
         sets = listed(case, data, progress.comm)
-        views = _views(case, sets, progress)
+        views = announced_views(case, sets, progress)
         for warning in result.summary.get("warnings", ()):
             if not warning.startswith(UNEXPLAINED):
                 progress.warn(warning)
         seen = as_fitted(views, fitted, progress)
         field, frame = examine(SetUp(case, sets, fitted), seen, as_image(fields["mu_a"]), progress)
+    free_unused(progress.comm)
     summary = {name: value for name, value in deepcopy(result.summary).items() if name not in FINDINGS}
     summary |= {name: progress.record[name] for name in FINDINGS if name in progress.record}
-    summary |= {"data": _data_report(views), "diagnosed": True}
+    summary |= {"data": data_report(views), "diagnosed": True}
     return Result(result.grid, box, fields | {"resolution": as_field(field)}, summary, result.comm, frame)
 
 

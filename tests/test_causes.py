@@ -10,7 +10,10 @@ import pytest
 from mpi4py import MPI
 
 import rtepetsc as rt
+from rtepetsc.briefing import data_report
+from rtepetsc.diagnosis.frames import comparison
 from rtepetsc.diagnosis.rig_warnings import geometry_warnings
+from rtepetsc.fitting.data_terms import DataTerms
 from rtepetsc.intake import views_of
 
 
@@ -138,6 +141,32 @@ def test_each_view_of_a_circle_names_its_own_shots():
         runs = re.findall(r"(\d+)(?: to (\d+))?", view.name.partition("shots")[2])
         named += [shot for first, last in runs for shot in range(int(first), int(last or first) + 1)]
     assert sorted(named) == list(range(36))
+
+
+def test_the_flaws_of_a_circle_are_those_of_all_its_views():
+    scan = simulated(CIRCLE)
+    frames = scan.frames.copy()
+    frames[[2, 11, 20, 29]], frames[:, 5] = 0, 0
+    report = data_report(views_of(CIRCLE, replace(scan, frames=frames), MPI.COMM_SELF))
+    flaws = {flaw["kind"]: (flaw["count"], sorted(flaw["where"])) for flaw in report["flaws"]}
+    assert len(report["views"]) == 4
+    assert flaws == {"failed shots": (4, [[2], [11], [20], [29]]), "dead detectors": (1, [[5]])}
+
+
+def test_a_saved_result_gets_the_verdict_of_its_run():
+    scan = simulated(CIRCLE)
+    askew = replace(CIRCLE, instrument=replace(ORBIT, axis=28.0), solver=replace(CIRCLE.solver, fit_geometry=True))
+    result = rt.reconstruct(askew, replace(scan, vectors=None))
+    again = rt.diagnose(askew, replace(scan, vectors=None), result)
+    assert again.summary["misfit"]["rms"] == pytest.approx(result.summary["misfit"]["rms"], rel=0.01)
+    assert again.fields["resolution"] == pytest.approx(result.fields["resolution"], abs=0.01)
+
+
+@pytest.mark.parametrize(("cells", "label"), [(8, "column, binned"), (32, "column")])
+def test_the_frame_says_binned_only_if_it_is(cells, label):
+    case = replace(CIRCLE, cells=(cells, cells))
+    final = DataTerms(views_of(case, simulated(CIRCLE), MPI.COMM_SELF), case.grid).evaluate(np.zeros(case.cells))
+    assert comparison(final)["axes"][0] == label
 
 
 def rolled(comm):

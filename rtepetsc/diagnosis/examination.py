@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..experiment.geometry import Array
-from ..fitting.data_terms import DataTerms
+from ..fitting.data_terms import DataTerms, Evaluation
 from ..runtime.progress import Progress
 from ..views.view import View
 from .frames import comparison
 from .resolution import resolution
 from .set_up import SetUp
-from .verdict import check
+from .verdict import judge
 
 
 def examine(
@@ -22,6 +22,14 @@ def examine(
     """
     grid = set_up.case.grid
     final = DataTerms(views, grid, set_up.factor).evaluate(image)
-    check(final, set_up, progress)
-    errors = [each.model for each in final.errors]
-    return resolution(views, final.image, grid, errors, set_up.factor, progress.stop_if_due), comparison(final)
+    judge(final, set_up, progress)
+    field = resolution(views, final.image, grid, _model_errors(final, set_up), set_up.factor, progress.stop_if_due)
+    return field, comparison(final)
+
+
+def _model_errors(final: Evaluation, set_up: SetUp) -> list[float]:
+    """For each view. A fit on finer cells than the result's leaves less, and that is what limits its resolution."""
+    own, recorded = [each.model for each in final.errors], set_up.fit.get("errors", ())
+    if len(recorded) != len(own):
+        return own
+    return [min(error, model) for error, (_, model) in zip(own, recorded, strict=True)]

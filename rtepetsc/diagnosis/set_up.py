@@ -18,10 +18,15 @@ class SetUp(NamedTuple):
     summary: dict[str, Any]
 
     @property
+    def fit(self) -> dict[str, Any]:
+        """The report of the second stage, if its image was kept."""
+        report = self.summary.get("second_stage", {})
+        return report if report.get("kept") else {}
+
+    @property
     def factor(self) -> float:
         """That on mu_s."""
-        fit = self.summary.get("second_stage", {})
-        return fit.get("scattering_factor", 1.0) if fit.get("kept") else 1.0
+        return self.fit.get("scattering_factor", 1.0)
 
     @property
     def fitted(self) -> bool:

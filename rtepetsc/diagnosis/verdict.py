@@ -9,16 +9,12 @@ from ..measurement.misfit import without_offsets
 from ..runtime.progress import Progress
 from .causes import Trials, coarse_grid
 from .residuals import GRID, IMAGE, RIG, Sizes, by_shot, joined, shadows, sizes_of
-from .set_up import Sets, SetUp
+from .set_up import SetUp
 
 UNEXPLAINED = "the result does not explain the data"
 
 
-def judge(final: Evaluation, sets: Sets, fitted: bool, progress: Progress) -> None:
-    check(final, SetUp(final.terms.views[0].case, sets, progress.record), progress)
-
-
-def check(final: Evaluation, set_up: SetUp, progress: Progress) -> None:
+def judge(final: Evaluation, set_up: SetUp, progress: Progress) -> None:
     """Records the misfit of the image, and warns if the set-up or the image is at fault. Collective."""
     each = sizes_of(final, coarse_grid(set_up.case))
     whole = joined(each)

@@ -1,5 +1,7 @@
 """The flaws that were found in a sheet, and their list for the log and the summary."""
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -99,3 +101,24 @@ def _entry(kind: str, count: int, places: list[tuple[list[Any], str]], action: s
     named = "; ".join(text for _, text in places[:NAMED]) + ("; ..." if count > NAMED else "")
     where = [numbers for numbers, _ in places[:LISTED]]
     return {"kind": kind, "count": count, "where": where, "text": f"{kind}: {count}, {action} ({named})"}
+
+
+def merged(lists: Sequence[list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """The lists of several views as one. They share their detectors, so a flawed one counts once."""
+    kinds: dict[str, list[dict[str, Any]]] = {}
+    for entry in chain(*lists):
+        kinds.setdefault(entry["kind"], []).append(entry)
+    return [_joined(kind, entries) for kind, entries in kinds.items()]
+
+
+def _joined(kind: str, entries: list[dict[str, Any]]) -> dict[str, Any]:
+    where, counts = [place for entry in entries for place in entry["where"]], [entry["count"] for entry in entries]
+    count = sum(counts)
+    if kind.endswith(("detectors", "columns", "rows")):
+        where = [list(place) for place in dict.fromkeys(map(tuple, where))]
+        count = max(len(where), *counts)
+    text = "; ".join(dict.fromkeys(entry["text"] for entry in entries))
+    whole = {"kind": kind, "count": count, "where": where[:LISTED], "text": text}
+    if "factors" in entries[0]:
+        whole["factors"] = [factor for entry in entries for factor in entry["factors"]][:LISTED]
+    return whole
