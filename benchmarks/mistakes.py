@@ -26,8 +26,9 @@ from rtepetsc.experiment.fields import cell_means  # noqa: E402
 from rtepetsc.studies.common import ALONE, spread, table  # noqa: E402
 
 ROTA = (
-    *("line", "orbit", "table", "arc", "orbit 3-D", "line", "orbit", "turbid", "table", "line 3-D"),
-    *("line", "orbit", "two tables", "arc", "table 3-D", "line", "orbit", "turbid line", "line 3-D", "turbid 3-D"),
+    *("line", "orbit", "table", "arc", "orbit 3-D", "line", "orbit", "turbid", "line 3-D", "two tables"),
+    *("line", "orbit", "table", "arc", "orbit 3-D", "line", "orbit", "turbid line", "table 3-D", "orbit"),
+    *("line", "orbit", "table", "arc", "orbit 3-D", "line", "orbit", "turbid 3-D", "orbit 3-D", "line"),
 )
 """The rigs, in turn. Those that are quick come up most."""
 SLOW = "turbid", "turbid line", "two tables", "table 3-D", "turbid 3-D"

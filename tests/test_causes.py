@@ -73,10 +73,16 @@ def test_an_object_that_is_wider_than_the_prism_is_named(case, width):
     assert cause == "prism" and "reaches past the prism" in text
 
 
-def test_a_padded_result_is_diagnosed_with_its_padding():
-    scan = simulated(replace(CIRCLE, domain=rt.Domain(2, 36, (-20, 20)), absorption=oval(34)))
-    result = rt.reconstruct(replace(CIRCLE, solver=replace(CIRCLE.solver, padding=None, diagnostics=False)), scan)
-    assert result.summary["padding"]["kept"] and not rt.diagnose(CIRCLE, scan, result).summary["warnings"]
+@pytest.mark.parametrize(
+    ("case", "pixels", "doubt"), [(CIRCLE, 100, None), (CIRCLE, 50, "prism and the panel"), (LINE, 90, "at what depth")]
+)
+def test_padding_is_honoured_and_warned_of_only_where_the_data_do_not_fix_the_image(case, pixels, doubt):
+    instrument = replace(case.instrument, pixels=(pixels,), axis=None)
+    case = replace(case, cells=(16, 16), instrument=instrument, solver=replace(case.solver, padding=None))
+    scan = simulated(replace(case, domain=rt.Domain(2, 36, (-20, 20)), absorption=oval(34)))
+    result = rt.reconstruct(replace(case, solver=replace(case.solver, diagnostics=False)), scan)
+    warnings = rt.diagnose(case, scan, result).summary["warnings"]
+    assert result.summary["padding"]["kept"] and [str(doubt) in text for text in warnings] == [True] * bool(doubt)
 
 
 def test_a_slab_without_end_is_put_down_to_the_prism_and_not_to_the_pitch():

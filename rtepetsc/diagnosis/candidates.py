@@ -189,13 +189,18 @@ def _of_direct_light(set_up: SetUp, scans: list[Placed], final: Evaluation) -> I
     if "response" not in set_up.summary:
         text = "with a response that is not linear, as from beam hardening; solver.fit_response fits it"
         yield Candidate("hardening", text, patterns=hardening)
+    if not set_up.summary.get("padding", {}).get("kept"):
+        yield from _of_the_prism(case, scans, final)
+    yield from _of_a_turbid_medium(case, scans, final)
+
+
+def _of_the_prism(case: Case, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:
     across = lateral_axes(case, [view.places for view in final.terms.views])
     for wider in (_widened(case, np.where(across, factor, 1)) for factor in WIDENINGS):
         if not any(_reaches(wider.domain, scan.panel) for scan in scans):
             text = "in a wider prism: the object reaches past the prism, so enlarge it, or set solver.padding = true"
             yield Candidate("prism", text, wider, scans)
-            break
-    yield from _of_a_turbid_medium(case, scans, final)
+            return
 
 
 def _of_a_turbid_medium(case: Case, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:

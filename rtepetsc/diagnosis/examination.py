@@ -8,6 +8,7 @@ from ..fitting.data_terms import DataTerms, Evaluation
 from ..runtime.progress import Progress
 from ..views.view import View
 from .frames import comparison
+from .overflow import overflow_warnings
 from .resolution import resolution
 from .set_up import SetUp
 from .verdict import judge
@@ -22,6 +23,8 @@ def examine(
     """
     grid = set_up.case.grid
     final = DataTerms(views, grid, set_up.factor).evaluate(image)
+    for warning in overflow_warnings(views):
+        progress.warn(warning)
     judge(final, set_up, progress)
     field = resolution(views, final.image, grid, _model_errors(final, set_up), set_up.factor, progress.stop_if_due)
     return field, comparison(final)
