@@ -15,7 +15,7 @@ from ..experiment.panel import Panel
 from ..experiment.scattering import Scattering
 from ..fitting.data_terms import Evaluation
 from ..fitting.nuisances import FACTOR
-from ..fitting.settings import lateral_axes
+from ..fitting.surroundings import Surroundings, behind, grown
 from ..measurement.data import Data
 from ..measurement.scan import Scan, Stack
 from ..parts import MODELS
@@ -30,8 +30,6 @@ from .trial import OPAQUE
 
 UNITS = 10.0, 0.1
 """Factors between usual units of length."""
-WIDENINGS = 1.9, 1.4
-"""The prism is widened by the first of these factors at which it stays clear of the sources and the panel."""
 THINNEST, TURBID_SHOTS = 0.01, 64
 """On a case without scattering, it is tried from about this optical depth, and is too slow with more shots."""
 
@@ -48,6 +46,8 @@ class Candidate(NamedTuple):
     sets: Sets = ()
     unknowns: tuple[str, ...] = ()
     patterns: Callable[[Evaluation], list[list[Array]]] = lambda start: []
+    freedom: float = 1.0
+    """How many times more cells it has. Those also fit the errors of a real rig, so it must gain that much more."""
 
 
 def candidate_errors(set_up: SetUp, final: Evaluation) -> Iterator[Candidate]:
@@ -195,12 +195,13 @@ def _of_direct_light(set_up: SetUp, scans: list[Placed], final: Evaluation) -> I
 
 
 def _of_the_prism(case: Case, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:
-    across = lateral_axes(case, [view.places for view in final.terms.views])
-    for wider in (_widened(case, np.where(across, factor, 1)) for factor in WIDENINGS):
-        if not any(_reaches(wider.domain, scan.panel) for scan in scans):
-            text = "in a wider prism: the object reaches past the prism, so enlarge it, or set solver.padding = true"
-            yield Candidate("prism", text, wider, scans)
-            return
+    """As wide as padding could be, with the panel moved back along its rays to make room."""
+    wider = grown(case.domain, Surroundings(pixel_views(final.terms.views)).margins)
+    text = "in a wider prism: the object reaches past the prism, so enlarge it, or set solver.padding = true"
+    sets = [replace(scan, panel=behind(scan.panel, wider)) for scan in scans]
+    yield Candidate(
+        "prism", text, replace(case, domain=wider), sets, freedom=float(np.prod(wider.sides / case.domain.sides))
+    )
 
 
 def _of_a_turbid_medium(case: Case, scans: list[Placed], final: Evaluation) -> Iterator[Candidate]:
@@ -211,14 +212,3 @@ def _of_a_turbid_medium(case: Case, scans: list[Placed], final: Evaluation) -> I
         turbid = replace(case, scattering=Scattering(mu_s, case.scattering.g, model="physical"))
         text = f'with scattering.model = "physical", and mu_s about {{scattering:.2f}} times {mu_s:.3g}'
         yield Candidate("model", text, turbid, scans, (FACTOR,))
-
-
-def _widened(case: Case, factors: Array) -> Case:
-    domain = case.domain
-    *halves, half_depth = (factors * domain.sides / 2).tolist()
-    y = domain.centre[-1] - half_depth, domain.centre[-1] + half_depth
-    return replace(case, domain=Domain(domain.dim, tuple(halves), y))
-
-
-def _reaches(domain: Domain, panel: Panel) -> bool:
-    return bool(domain.holds(panel.sources).any() or (panel.point_sources and domain.holds(panel.centres).any()))

@@ -37,6 +37,7 @@ class Cause(NamedTuple):
     name: str
     text: str
     sizes: Sizes
+    freedom: float = 1.0
 
 
 def coarse_grid(case: Case) -> Grid:
@@ -62,7 +63,7 @@ class Trials:
         """The last correction that beat the best before it. The search ends at one that leaves nothing to explain."""
         best = None
         for cause in self._corrections():
-            if _beats(cause.sizes, best.sizes if best else self.given):
+            if _beats(cause.sizes, best.sizes if best else self.given, cause.freedom):
                 best = cause
                 if cause.sizes.within(GRID):
                     break
@@ -75,7 +76,8 @@ class Trials:
             yield from self._odd_view()
 
     def _try(self, candidate: Candidate) -> Iterator[Cause]:
-        return self._fit(candidate.cause, candidate.text, partial(self._trial_of, candidate))
+        for cause in self._fit(candidate.cause, candidate.text, partial(self._trial_of, candidate)):
+            yield cause._replace(freedom=candidate.freedom)
 
     def _trial_of(self, candidate: Candidate) -> Trial | None:
         """Another case starts from nothing, on cells of the same size."""
@@ -137,7 +139,7 @@ class Trials:
                 yield Candidate("view", f"with turn = {turn:g} for {name}", case, others)
 
 
-def _beats(new: Sizes, old: Sizes) -> bool:
+def _beats(new: Sizes, old: Sizes, freedom: float = 1.0) -> bool:
     """It must gain more than noise and the grid could, and leave no more than they do, or else very much less."""
     explained = new.within(GRID) or (new.within(RIG) and DECISIVE * new.blurred < old.blurred)
-    return explained and old.smooth**2 - new.smooth**2 > new.limit(GRID) ** 2
+    return explained and old.smooth**2 - new.smooth**2 > freedom * new.limit(GRID) ** 2

@@ -29,7 +29,7 @@ class Allowance(NamedTuple):
 
 GRID = Allowance(0.15, 0.003, 0.0)
 """What a coarse grid leaves of exact data."""
-RIG = Allowance(0.6, 0.03, 1.0)
+RIG = Allowance(0.3, 0.03, 1.0)
 """What a real rig leaves, whose beam and detector are never quite the model's, and whose noise is not white."""
 IMAGE = Allowance(1.0, 0.2, 1.0)
 """What an image leaves that a prior has flattened, or whose cells are too coarse for a dense part."""
