@@ -67,7 +67,7 @@ def test_the_noise_that_is_borne_ends_at_the_first_letter_that_is_lost():
 def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):
     monkeypatch.setattr(starts, "SIZES", np.array([0.01, 1.0]))
     monkeypatch.setattr(theory, "CELLS", 8)
-    monkeypatch.setattr("rtepetsc.fitting.settings.ALONE", 0)
+    monkeypatch.setattr("rtepetsc.fitting.settings.FEWEST_ROUNDS", 0)
     monkeypatch.setattr(estimates, "carleman_constant", lambda *_: 1.0)
     with defaults("fit_", tao_max_it=10):
         theory.check(tmp_path, ALONE)

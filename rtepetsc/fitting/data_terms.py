@@ -8,10 +8,11 @@ import numpy as np
 
 from ..distribution.slabs import image_slabs
 from ..experiment.geometry import Array, Grid
-from ..measurement.misfit import FOLDS, Errors, Misfit
+from ..measurement.misfit import FOLDS, Errors, Misfit, counted, offsets_of
 from ..measurement.rays import Rays
 from ..runtime.timing import LOGGED
 from ..transport.operator import Jacobian
+from ..views.model import Defaults
 from ..views.view import View
 
 EXPLAINED = 0.15
@@ -62,16 +63,21 @@ class Evaluation(NamedTuple):
         """The rms, over the views, of the error on held-out readings."""
         return float(np.sqrt(np.mean([errors.total**2 for errors in self.errors])))
 
+    def squares(self) -> float:
+        """The sum of the residuals' squares, in units of their noise, with nothing taken out."""
+        return sum(rays.slabs.total(counted(rays, residual) * residual**2) for rays, residual in self.by_view())
+
     def by_view(self) -> list[tuple[Rays, Array]]:
         return list(zip(self.terms.rays, self.residuals, strict=True))
 
-    def jacobians(self, hold_out: bool, tails: float) -> list[Jacobian]:
+    def jacobians(self, hold_out: bool, defaults: Defaults) -> list[Jacobian]:
         """With the weights that the errors imply. The image must be that of the last linearisation."""
         found = []
         for index, (rays, residual) in enumerate(self.by_view()):
             errors = self.errors[index]
-            heavy = tails < np.inf and errors.model < EXPLAINED * self._shadows(index)
-            misfit = Misfit(rays, residual, errors, hold_out, tails if heavy else np.inf)
+            heavy = defaults.tails < np.inf and errors.model < EXPLAINED * self._shadows(index)
+            offset = offsets_of(rays, residual) / errors.model if defaults.offsets else 0.0
+            misfit = Misfit(rays, residual, errors, hold_out, defaults.tails if heavy else np.inf, offset)
             found.append(Jacobian(self.terms.operators[index], misfit))
         return found
 

@@ -32,10 +32,6 @@ LAST = 3
 """The last round may take so many times the steps of the others."""
 WORSE, HALVINGS = 2.0, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
-DECISIVE_FALL = 5.0
-"""Unless the misfit has fallen so many times since the first round, the start is judged anew on the last grid."""
-SAMPLING_ERROR = 2.0
-"""A misfit from n held-out readings may be off by so much over the root of n, since its errors have heavy tails."""
 LEAST_RMS = 0.018
 """In the test for stopping, an image's rms is at least this part of the typical absorption."""
 STILL, MOST_REPEATS = 0.05, 12
@@ -60,17 +56,20 @@ class Fit:
         self._first, self._rate = self.report["rounds"], 0.0
 
     def better(self, start: Array, forced: bool) -> Evaluation:
-        """The fitted image or, unless `forced`, the start if that clearly predicts the held-out readings better."""
+        """The fitted image or, unless `forced`, the start if that is better by both of two measures.
+
+        One is the held-out misfit. It leaves out what stays with a detector, which from few shots is most of a poor
+        image's error, so the other is the whole residual.
+        """
         grid = self.plan.case.grid
         fitted = fallback = self.run(start, grid)
         final_misfit = max([*self.history[-1:], fitted.misfit])
-        start_misfit = self.history[0] if self.history else 0.0
-        if start_misfit < DECISIVE_FALL * final_misfit:
+        if not (forced and self.history):
             changed = self.plan.case.solver.fit_scattering or self.plan.moves
             terms = DataTerms(self.views, fitted.terms.grid) if changed else fitted.terms
             fallback = terms.evaluate(regridded(start, grid, terms.grid, self.comm))
-            start_misfit = fallback.misfit
-        kept = forced or final_misfit < start_misfit * (1 + SAMPLING_ERROR / np.sqrt(fitted.terms.held_out))
+        start_misfit = self.history[0] if fallback is fitted else fallback.misfit
+        kept = forced or final_misfit < start_misfit or fitted.squares() < fallback.squares()
         why = f"the held-out misfit went from {start_misfit:.2e} to {final_misfit:.2e}"
         self.report |= {"kept": bool(kept), "reason": why}
         self.progress.say(f"{STAGE} {'kept' if kept else 'discarded'}: {why}")
@@ -157,7 +156,7 @@ class Fit:
         """Solves and reports the next round, and returns its image."""
         report, grid, began = self.report, start.terms.grid, self.progress.clock.elapsed
         number, last = self._rung, len(self.plan.ladder) - 1
-        jacobians = start.jacobians(hold_out=number < last, tails=self.plan.defaults.tails)
+        jacobians = start.jacobians(hold_out=number < last, defaults=self.plan.defaults)
         state = Round(self.plan, start, jacobians, number / last, report.get("prior", self.plan.prior) == "smooth")
         problem, elimination = self._problem(state)
         image, steps, settled = self._solved(state, problem, self._carried(problem, grid))

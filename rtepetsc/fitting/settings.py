@@ -1,7 +1,7 @@
 """The second stage's settings, and the rules that fill in those that the user left open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -111,12 +111,15 @@ def _merged(case: Case, lateral: Array, defaults: Defaults) -> list[Grid]:
 
 
 def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons, moves: Sequence[str] = ()) -> Plan:
-    """An orbit has one round on each grid, and other rigs two or more on the last."""
+    """An orbit has one round on each grid, and other rigs two or more on the last.
+
+    An orbit sees every edge edge on in some shot. Those readings fit worst and tell most, so they keep their weight.
+    """
     defaults, places = defaults_of([view.model for view in views]), [view.places for view in views]
     orbit = not any(view.straight for view in views) and surrounded(case, np.concatenate(places))
     lateral = lateral_axes(case, places)
-    ladder = _merged(case, lateral, defaults) or [case.grid]
-    ladder += ladder[-1:] * (defaults.by_signal and not orbit)
+    merged = _merged(case, lateral, defaults)
+    ladder = merged + merged[-1:] * (defaults.by_signal and not orbit) or [case.grid]
     ladder += [finest_grid(case, lateral, defaults, reasons, parts) for parts in defaults.cuts]
     fewest = min(FEWEST_ROUNDS, len(defaults.cuts))
     while ladder[-3:] == ladder[-1:] * 3 and len(ladder) > fewest and not case.solver.levels:
@@ -126,7 +129,7 @@ def plan_for(case: Case, views: Sequence[View], alone: bool, reasons: Reasons, m
     repeats = max(FEWEST_ROUNDS - len(ladder), 0) if orbit else FEWEST_ROUNDS * alone
     return Plan(
         case=case,
-        defaults=defaults,
+        defaults=replace(defaults, tails=np.inf) if orbit else defaults,
         ladder=(*ladder[:1] * repeats, *ladder),
         tv_weight=defaults.tv_weight * min(view.model.tv_factor(view) for view in views),
         prior=wanted_prior(case, reasons),

@@ -51,7 +51,7 @@ def scan_rays(
     if given.white_noise is not None:
         variance = np.where(found.starved, variance, np.float32(given.white_noise**2))
     live = np.isfinite(value)
-    weight = np.where(live, 1 / (np.maximum(variance, QUIETEST**2) + partial_volume(value) ** 2), 0)
+    weight = np.where(live, 1 / np.maximum(variance, QUIETEST**2), 0)
     gain = given.gain_noise
     if gain is None:
         sample = sheet.sample(np.where(found.starved, np.nan, value))
@@ -80,19 +80,6 @@ def scan_rays(
         "noise_law": None if found.law is None else asdict(found.law),
         "flaws": found.findings.listed(_Pixels(names, panel.dim == 3)),
     }
-
-
-def partial_volume(value: Array) -> Array:
-    """How much ln of a pixel's mean light exceeds the mean of ln, given the slope of the shadow across it.
-
-    The fit predicts the latter. Trusted like the others, the readings beside a dense pin would streak the image.
-    """
-    excess = np.zeros_like(value)
-    for axis in (0, 2):
-        with np.errstate(invalid="ignore"):
-            steps = np.moveaxis(np.nan_to_num(np.diff(value, axis=axis), posinf=0, neginf=0), axis, 0)
-        np.moveaxis(excess, axis, 0)[1:-1] += ((steps[1:] + steps[:-1]) / 2) ** 2 / 24
-    return excess
 
 
 @dataclass

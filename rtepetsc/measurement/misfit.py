@@ -44,6 +44,12 @@ def without_offsets(rays: Rays, residual: Array) -> Array:
     return residual * (weight > 0)
 
 
+def offsets_of(rays: Rays, residual: Array) -> float:
+    """The rms of what `without_offsets` takes out."""
+    squares = rays.slabs.total((residual - without_offsets(rays, residual)) ** 2)
+    return float(np.sqrt(squares / max(rays.slabs.total(rays.weight > 0), 1)))
+
+
 class Errors(NamedTuple):
     """In ln u: the typical noise of a view's readings, and the error of the model beyond it."""
 

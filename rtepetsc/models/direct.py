@@ -20,8 +20,9 @@ from ..views.view import View
 
 FLAT = Defaults(
     start_cells=32, merging=True, lateral_refinement=1, cuts=(1, 2, 2), widest={2: 160}, steps=80, tv_weight=1.0,
-    by_signal=True,
+    by_signal=True, tails=3.0,
 )  # fmt: skip
+"""Pixels average over their width, so the errors along edges have lighter tails than a table's."""
 SOLID = replace(FLAT, start_cells=12, widest={2: 64})
 FINER = {2: 7, 3: 3}
 """By dimension, into how many parts a simulation cuts each cell along each axis."""

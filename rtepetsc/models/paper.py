@@ -31,8 +31,10 @@ FLAT = Defaults(
 start."""
 SOLID = replace(
     FLAT, start_cells=16, merging=True, cuts=(2, 2, 4), widest={4: 25, 2: 128}, steps=40, tv_weight=1800.0,
-    factored=False,
+    offsets=True, factored=False,
 )  # fmt: skip
+"""A plane cuts through cells that the object fills only in part, and that error is alike for all sources. Fitted as
+evidence, it moves absorbers towards the detectors."""
 FADING_DEPTH, DEEPEST = 5.7, 12.0
 """The weight of an edge falls as exp(-scattering depth / FADING_DEPTH), up to this depth. The sharp part of a cell's
 signal fades with that depth, and with it the danger of fitting what the cells cannot hold."""

@@ -11,15 +11,14 @@ from ..experiment.geometry import Array
 from ..fitting.prior import THIN, Round
 from .huber import Huber, solid
 from .scales import Scales
-from .variation import ROUNDING, SQUEEZE, dimness, given_weight, weighted
+from .variation import MASS, ROUNDING, SQUEEZE, dimness, given_weight, weighted
 
 CELLS = 40
 """The budget is that of so many cells across. It is less in proportion for fewer, and more for more as far as the error
 is the model's own: neighbouring readings share that, and so are not as much evidence as against noise."""
 FLAT_SQUEEZE = 0.65
-"""SQUEEZE in 2-D. It acts by way of an absorber's sides, which there hold half the share of its surface."""
-MASS = 20.0
-"""The cost of the image's integral against that of its edges, in 2-D. It is half in 3-D, for the same reason."""
+"""SQUEEZE in 2-D. It acts by way of an absorber's sides, which there hold half the share of its surface. MASS is
+twice as much for the same reason."""
 WIDE_ROUNDING = 0.05
 """Huber's, on up to CELLS cells. With more it falls, or edges would trail off in depth over many cells."""
 EMPTY, SIGNIFICANT = 0.018, 5.0
@@ -43,7 +42,7 @@ def budgeted_variation(state: Round) -> Huber | None:
     gate: Array | float = 0.0
     if state.plan.case.solver.bounds[0] == 0:
         # In noisy data, which fix the depth weakly, absorber would go wherever the least of it explains them.
-        mass = faintness * f32(MASS / (dim - 1) * state.model_share / scales.across)
+        mass = faintness * f32(2 * MASS / (dim - 1) * state.model_share / scales.across)
         gate = _gate(scales) / f32(scales.force(weight))
     rounding = max(WIDE_ROUNDING / max(fineness, 1) ** 2, ROUNDING)
     return weighted(scales, weight, edges, mass + gate, 1 / (1 + gate), rounding)

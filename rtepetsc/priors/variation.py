@@ -15,6 +15,9 @@ GROWTH = 0.8
 is too strong for one, and since a strong signal resolves more true edges."""
 SQUEEZE, BRIGHT = 0.4, 0.5
 """An edge's price goes with this power of its dimness. The discount ends at this level, or hot spots would pay."""
+MASS = 10.0
+"""The cost of the image's integral against that of its edges, where it has one. With a fitted factor on mu_s it does,
+since a haze of absorber could stand in for that."""
 ROUNDING = 0.005
 """Huber's function is quadratic up to this part of the typical absorption."""
 KNOWN = 0.3
@@ -25,9 +28,13 @@ PULL = 0.8
 
 def total_variation(state: Round) -> Huber:
     """An edge of one cell costs about that cell's signal over the noise, which is what noise could gain by it."""
-    scales, known = Scales(state), state.plan.case.solver.levels
+    scales, given = Scales(state), state.plan.case.solver
+    known = bool(given.levels)
     weight = given_weight(scales) or state.plan.tv_weight * scales.signal() ** GROWTH * (KNOWN if known else 1)
-    return weighted(scales, weight, 1.0 if known else dimness(scales) ** np.float32(SQUEEZE))
+    if known:
+        return weighted(scales, weight)
+    faintness, hazy = dimness(scales), given.fit_scattering and given.bounds[0] == 0
+    return weighted(scales, weight, faintness ** np.float32(SQUEEZE), faintness * MASS / scales.across if hazy else 0.0)
 
 
 def given_weight(scales: Scales) -> float | None:

@@ -1,6 +1,5 @@
 """What the rest of the package asks of a transport model. docs/code.md shows how to add one."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -62,8 +61,10 @@ class Defaults:
     by_signal: bool
     """If so, tv_weight is a factor on the weight of an edge, which follows from a cell's signal. Otherwise all edges
     together cost tv_weight."""
-    tails: float = math.inf
+    tails: float
     """Misfit's."""
+    offsets: bool = False
+    """Whether the model has an error that stays with a detector. It is as large as the residual shows."""
     least_model_error: float = 0.0
     """Cells are cut only while the model's error is at least this part of the noise."""
     tolerance: float = 4e-3

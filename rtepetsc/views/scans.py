@@ -18,6 +18,7 @@ from ..experiment.sources import Sources
 from ..measurement.counts import scan_rays
 from ..measurement.fingerprint import Fingerprint, digest
 from ..measurement.lines import Line
+from ..measurement.partial_volume import with_partial_volume
 from ..measurement.power import TREND
 from ..measurement.rays import Rays
 from ..measurement.rebinning import behind, binned, bins, from_chord
@@ -121,7 +122,7 @@ class ScanView(View):
         """In pixels whose beams are at most a cell wide."""
         counts = bins(self.panel, grid)
         panel = self.panel.binned(*counts)
-        return binned(self.rays, *counts, fit_slabs(grid, panel, self.comm)), panel
+        return binned(with_partial_volume(self.rays), *counts, fit_slabs(grid, panel, self.comm)), panel
 
     def fingerprint(self) -> Fingerprint:
         slabs, vectors = self.rays.slabs, self.panel.vectors
