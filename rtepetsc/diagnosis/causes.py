@@ -57,6 +57,9 @@ class Trials:
         image = np.concatenate(comm.allgather(regridded(final.image, final.terms.grid, grid, comm))).clip(0)
         trial = Trial(final.terms.views, grid, image.astype(float), set_up.factor)
         outcome, image = best_fit(trial, progress.stop_if_due)
+        if not outcome.sizes.within(GRID):  # other cases start from nothing, and must not win by that alone
+            anew = best_fit(trial._replace(image=np.zeros_like(image)), progress.stop_if_due)
+            outcome, image = min((outcome, image), anew, key=lambda found: found[0].sizes.smooth)
         self.given, self._trial = outcome.sizes, trial._replace(image=image)
 
     def best(self) -> Cause | None:
