@@ -123,3 +123,16 @@ def test_a_checkpoint_of_format_4_resumes_to_the_result_beside_it(tmp_path):
     assert written.summary["format_version"] == 4
     assert result.summary["geometry"]["axis"] == pytest.approx(written.summary["geometry"]["axis"], abs=0.05)
     assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.05
+
+
+def test_a_checkpoint_of_format_5_resumes_to_the_result_beside_it(tmp_path):
+    five = ONE.parent / "5"
+    folder, written = shutil.copytree(five / "checkpoint-smooth", tmp_path / "kept"), rt.load_result(five / "result")
+    state, case = json.loads((folder / "checkpoint.json").read_text())["state"], rt.load_case(five / "case.toml")
+    assert state["second_stage"]["dual_fields"] == 1 and state["padding"]["kept"]
+    assert case.solver == rt.Settings(prior="smooth", fit_response=True, padding=True)
+    result = rt.reconstruct(case, rt.load_data(five / "scan.npz"), checkpoint=folder)
+    assert written.summary["format_version"] == 5
+    found, wanted = (each.summary["response"]["coefficients"] for each in (result, written))
+    assert found == pytest.approx(wanted, abs=0.02)
+    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.05

@@ -172,7 +172,7 @@ def test_slices_pass_through_the_middle_of_the_strongest_absorber():
     ("name", "damage", "message"),
     [
         ("summary.json", Path.unlink, "has no summary.json"),
-        ("summary.json", lambda path: path.write_text('{"format_version": 5}'), "format_version is 5"),
+        ("summary.json", lambda path: path.write_text('{"format_version": 6}'), "format_version is 6"),
         ("result.pvti", lambda path: path.write_text("<VTK"), "cannot be read"),
         ("pieces-1/piece-0.vti", Path.unlink, "is missing"),
         ("pieces-1/piece-0.vti", lambda path: path.write_text(path.read_text()[:-900]), "truncated"),

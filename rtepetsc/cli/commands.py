@@ -251,6 +251,8 @@ def _report(result: "api.Result", out: Path) -> int:
     if (error := summary.get("errors", {}).get("relative_l2")) is not None:
         say(comm, f"relative L2 error of mu_a: {error:.3f}")
     say(comm, f"wrote {_shown(out)}: look at image.png, or open {folders.VTK} in ParaView")
+    if summary["converged"] and not summary.get("settled", True):
+        say(comm, "the image was still changing when its last round ended; -fit_tao_max_it allows a fit more steps")
     if summary["converged"]:
         return DONE
     say(comm, f"rtepetsc: the solve did not converge ({summary['reason']}); its last iterate is saved", logging.ERROR)

@@ -27,8 +27,8 @@ from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
 from .results.folders import sync, write_text
 
-FORMAT_VERSION = 4
-"""Version 3 adds the search for shapes to version 2, and version 4 orbits and their calibration."""
+FORMAT_VERSION = 5
+"""Version 3 adds the search for shapes, 4 orbits and their calibration, and 5 the prior, the response and padding."""
 INDEX = "checkpoint.json"
 
 

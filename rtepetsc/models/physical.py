@@ -27,7 +27,7 @@ from ..views.scans import ScanView
 from ..views.view import View
 from .direct import DirectModel
 
-TV_WEIGHT = 0.6
+TV_WEIGHT = 0.45
 """The signal is weak and smooth, and at the weight for direct light, absorbers that lie one behind another merge."""
 EDGE = 0.25
 """The part of a pixel to which the place of the prism's outline on the panel is trusted."""

@@ -24,8 +24,8 @@ from .sections import sections
 from .spread import Spread
 from .surfaces import level_sets, write_surfaces
 
-FORMAT_VERSION = 4
-"""Version 2 adds oblong bases and y <= 0, 3 shapes, and 4 the summary's `geometry`.
+FORMAT_VERSION = 5
+"""Version 2 adds oblong bases and y <= 0, 3 shapes, 4 the summary's `geometry`, and 5 its `response` and `padding`.
 
 A result is written in the first that holds it.
 """
@@ -133,6 +133,7 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
     halves = grid.domain.half_widths
     oblong = len(set(halves)) > 1
     needs = {1: True, 2: oblong or grid.domain.y[0] <= 0, 3: "surfaces" in exports, 4: "geometry" in result.summary}
+    needs[5] = "response" in result.summary or "padding" in result.summary
     own = {
         "format_version": max(version for version, needed in needs.items() if needed),
         "vtk": VTK,
