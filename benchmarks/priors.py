@@ -29,6 +29,8 @@ from rtepetsc.studies.common import ALONE, spread, table  # noqa: E402
 SEEDS = {"line": 2, "arc": 2, "orbit": 2, "table": 1, "turbid": 1, "line 3-D": 1, "orbit 3-D": 1}
 SLOW = {"compact": "table 3-D", "smooth": "turbid 3-D", "thin-walled": "table 3-D", "filling": "turbid 3-D"}
 """The slowest rigs see these kinds only."""
+SPENT = {"contrast": 2}
+"""By kind, so many of the first reported seeds have led to a change in the fit, and are passed over."""
 RATIO = 2.5
 """That of one weight to the next."""
 POOR = 1.5
@@ -110,7 +112,8 @@ def draw(records, path):
 
 if __name__ == "__main__":
     seeds = TUNING if "--tuning" in sys.argv else REPORTED
-    jobs = [(kind, rig, seed) for rig, count in SEEDS.items() for kind in KINDS for seed in seeds[:count]]
+    fresh = {kind: seeds[SPENT.get(kind, 0) :] for kind in KINDS}
+    jobs = [(kind, rig, seed) for rig, count in SEEDS.items() for kind in KINDS for seed in fresh[kind][:count]]
     records = spread("priors", compared, jobs + [(*pair, seeds[0]) for pair in SLOW.items()], MPI.COMM_WORLD)
     if MPI.COMM_WORLD.rank == 0:
         for key in "kind", "rig":

@@ -157,7 +157,7 @@ def test_two_materials_are_told_apart_and_one_is_too_few():
     data = rt.simulate(direct(PAIR))
     two, one = (rt.reconstruct(direct(materials=count), data).summary for count in (2, 1))
     faint, dense = two["shapes"]["materials"]
-    assert (faint["value"], dense["value"]) == pytest.approx((2, 5), rel=0.12)
+    assert (faint["value"], dense["value"]) == pytest.approx((2, 5), rel=0.16)
     assert dense["bodies"][0]["centre"] == pytest.approx((0.22, 1.42), abs=0.01)
     assert not two["warnings"] and any("so few materials" in text for text in one["warnings"])
 

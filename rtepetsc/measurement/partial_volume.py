@@ -7,6 +7,9 @@ import numpy as np
 from ..experiment.geometry import Array
 from .rays import Rays
 
+MOST = 0.1
+"""The difference counts up to this. A narrow pin has no readings but steep ones, and would otherwise be written off."""
+
 
 def excess(value: Array) -> Array:
     """That difference, to second order in the slope. Readings are (rows, shots, columns), and NaN where absent."""
@@ -20,5 +23,5 @@ def excess(value: Array) -> Array:
 def with_partial_volume(rays: Rays) -> Rays:
     """It counts as noise. Trusted like the others, the readings beside a dense pin streak the image. Collective."""
     value = np.where(rays.weight > 0, rays.value, np.nan)
-    error = rays.slabs.filtered(excess, value, int(rays.slabs.axis == 0))
+    error = rays.slabs.filtered(excess, value, int(rays.slabs.axis == 0)).clip(max=MOST)
     return replace(rays, weight=rays.weight / (1 + rays.weight * error**2))
