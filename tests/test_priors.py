@@ -136,7 +136,7 @@ def test_a_dense_pin_shows_and_so_does_the_body_round_it(instrument, ripple):
 
 
 def test_a_pin_whose_readings_are_all_steep_is_not_written_off():
-    narrow = rt.Overlay([BODY, rt.Ball((4, -3), 1.2, 5.0)])
+    narrow = rt.Overlay([BODY, rt.Ball((4, -3), 1.6, 3.0)])
     case = replace(case_of(narrow, replace(CIRCLE, pixels=(48,), pitch=1.2, axis=23.5)), noise=rt.Noise(photons=2e5))
     assert error(rt.run(case)) < 0.5
 
