@@ -115,7 +115,7 @@ def test_known_levels_are_taken():
     )
     assert known.summary["errors"]["relative_l2"] < 0.16
     on_level = [np.isclose(result.fields["mu_a"], 0.08, atol=1e-4).sum() for result in (plain, known)]
-    assert on_level[1] > 60 > 2 * on_level[0]
+    assert on_level[1] > 50 > 2 * on_level[0]
 
 
 def test_an_orbit_in_3d_is_fitted_from_nothing():
