@@ -16,6 +16,7 @@ import rtepetsc
 from rtepetsc.cli import main
 from rtepetsc.cli.arguments import duration, split_petsc_options
 from rtepetsc.experiment.panel import Panel
+from rtepetsc.io.checkpoint import Checkpoint
 
 CASE = "[grid]\ncells = [8, 6]\n[sources]\ncount = 5\n[scattering]\nmu_s = 0.0\n"
 
@@ -27,9 +28,8 @@ class Solver:
         self.summary, self.calls = {"converged": True, "reason": "small gradient"}, []
 
     def __call__(self, case, data=None, *, comm, checkpoint, wall_time, series, save):
-        self.calls.append({"resumed": (checkpoint / "state").exists(), "wall_time": wall_time, "data": data})
-        checkpoint.mkdir(exist_ok=True)
-        (checkpoint / "state").touch()
+        self.calls.append({"resumed": (checkpoint / "checkpoint.json").exists(), "wall_time": wall_time, "data": data})
+        Checkpoint(checkpoint, {}, comm).save({"calls": len(self.calls)}, {"x": np.ones(1)})
         fields = dict.fromkeys(("mu_a", "a"), np.full(case.cells, float(len(self.calls))))
         for write in (series or {}).values():
             write(len(self.calls), case.grid, case.grid.whole, fields)
@@ -122,10 +122,10 @@ def test_a_full_disk_keeps_the_earlier_result_and_the_checkpoint(solver, monkeyp
         raise OSError(28, "No space left on device")
 
     command("run case.toml")
-    monkeypatch.setattr("os.fsync", full)
+    monkeypatch.setattr("rtepetsc.io.results.vtk_files.flush", full)
     assert command("run case.toml --overwrite") == 4
     assert "No space left" in capsys.readouterr().err
-    assert saved() == 1 and Path("out/case/checkpoint/state").exists()
+    assert saved() == 1 and Path("out/case/checkpoint/checkpoint.json").exists()
 
 
 @pytest.mark.parametrize("out", ["case.toml", "case.toml/below"])

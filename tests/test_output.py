@@ -19,7 +19,7 @@ from PIL import Image
 import rtepetsc
 from rtepetsc import Domain, InputError, Result, Series, load_result
 from rtepetsc.experiment.geometry import Grid, lattice
-from rtepetsc.io.results import EXPORTS, exports, folders, pictures
+from rtepetsc.io.results import EXPORTS, claims, exports, folders, pictures
 from rtepetsc.io.results.sections import fullest, sections
 
 VOLUMES = "tiff", "nifti"
@@ -111,7 +111,7 @@ def test_names_with_markup_stay_text(tmp_path):
 def test_overwriting_must_be_asked_for_and_keeps_other_files(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     made().save(tmp_path, pictures=False)
-    (tmp_path / "view.png").write_text("of the earlier result")
+    pictures.draw_convergence(SUMMARY, tmp_path / "view.png")
     with pytest.raises(InputError, match="earlier result"):
         made(scale=2).save(tmp_path)
     assert assert_whole(tmp_path) == 1
@@ -210,7 +210,7 @@ def test_a_resumed_series_replaces_later_frames_and_is_kept_with_the_result(tmp_
         for time, scale in frames:
             result = made(scale=scale)
             series(time, result.grid, result.box, result.fields)
-    folders.finish_solve(tmp_path)
+    claims.finish_solve(tmp_path)
     reader = pv.get_reader(tmp_path / "series" / "iterates.pvd")
     assert reader.time_values == [0, 1, 1.5]
     reader.set_active_time_value(1)
@@ -242,7 +242,7 @@ def test_exports_put_each_value_where_it_belongs(tmp_path, dim, monkeypatch):
 
 def test_exports_go_with_their_result_and_spare_the_users_files(tmp_path):
     (tmp_path / "result.nii").write_text("mine")
-    for kind, message in ("nifti", "earlier result"), ("tif", "did you mean 'tiff'"):
+    for kind, message in ("nifti", "result.nii, which rtepetsc did not write"), ("tif", "did you mean 'tiff'"):
         with pytest.raises(InputError, match=message):
             made().save(tmp_path, exports=[kind])
     made().save(tmp_path, pictures=False, exports=["tiff"])
@@ -325,12 +325,13 @@ def test_the_new_result_is_on_the_disk_before_the_old_one_and_the_checkpoint_go(
     events, replace_file = [], Path.replace
     monkeypatch.setattr(os, "fsync", lambda handle: events.append(os.fstat(handle).st_ino))
     monkeypatch.setattr(Path, "replace", lambda *paths: (events.append("renamed"), replace_file(*paths)))
-    monkeypatch.setattr("shutil.rmtree", lambda *_, **__: events.append("removed"))
+    for remover in "saving.clear_folder", "claims.discard_checkpoint":
+        monkeypatch.setattr(f"rtepetsc.io.results.{remover}", lambda *_: events.append("removed"))
     made().save(tmp_path, overwrite=True, pictures=False)
     assert (tmp_path / "pieces-2").stat().st_ino in events
     assert events[-3:] == ["renamed", tmp_path.stat().st_ino, "removed"]
     events.clear()
-    folders.finish_solve(tmp_path)
+    claims.finish_solve(tmp_path)
     assert events[:2] == [tmp_path.stat().st_ino, "removed"]
 
 

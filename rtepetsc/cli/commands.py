@@ -15,7 +15,8 @@ import rtepetsc as api
 
 from ..errors import require
 from ..io.files import about
-from ..io.results import EXPORTS, folders
+from ..io.results import EXPORTS, claims, folders
+from ..io.results.earlier import earlier_pictures
 from ..io.results.locks import locked
 from ..runtime.parallel import agreed, on_root, private, say
 from .shell import command_line
@@ -45,7 +46,7 @@ def diagnose(args: Namespace, comm: MPI.Comm) -> int:
         saved = api.load_result(args.result, comm=comm)
         exports = [kind for kind, name in EXPORTS.items() if name in saved.summary.get("exports", ())]
         if args.out:
-            on_root(comm, partial(folders.claim_for_result, args.out, args.overwrite, exports))
+            on_root(comm, partial(claims.claim_for_result, args.out, args.overwrite, exports))
         result = api.diagnose(case, data, saved)
         if not result.summary["warnings"]:
             say(comm, "the result explains the data, and there is no warning")
@@ -80,7 +81,7 @@ def plan(args: Namespace, comm: MPI.Comm) -> int:
         case = api.load_case(args.case, absorption=False)
     out = args.out or Path("out", f"{args.case.stem}-plan")
     with locked(out, comm):
-        on_root(comm, partial(folders.claim_for_result, out, args.overwrite))
+        on_root(comm, partial(claims.claim_for_result, out, args.overwrite))
         result = api.plan(case, comm=comm)
         with _writing(out):
             result.save(out, overwrite=True)
@@ -104,9 +105,10 @@ def view(args: Namespace, comm: MPI.Comm) -> int:
     from ..io.results import scene
 
     def show() -> Path | None:
-        out = args.out or (None if scene.has_display() else args.result / "view.png")
+        out = args.out or (None if scene.has_display() else args.result / folders.VIEW)
         result = api.load_result(args.result, comm=MPI.COMM_SELF)
-        result.view(out, field=args.field, level=args.level, overwrite=args.overwrite or not args.out)
+        redrawn = not args.out and folders.VIEW in earlier_pictures(args.result)
+        result.view(out, field=args.field, level=args.level, overwrite=args.overwrite or redrawn)
         return out
 
     if picture := on_root(comm, show):
@@ -226,7 +228,7 @@ def _solve(
     checkpoint = out / folders.CHECKPOINT
     with locked(out, comm):
         exports = args.export + ["surfaces"] * bool(case.materials)
-        on_root(comm, partial(folders.claim_for_solve, out, args.overwrite, args.resume, exports))
+        on_root(comm, partial(claims.claim_for_solve, out, args.overwrite, args.resume, exports, args.series))
         series = {name: api.Series(out / folders.UNFINISHED_SERIES, name, comm=comm) for name in args.series}
 
         def save(undiagnosed: "api.Result") -> None:
@@ -242,7 +244,7 @@ def _solve(
         exports = [kind for kind in args.export if kind != "stl" or "shapes" in result.summary]  # a fit can diverge
         with _writing(out):
             result.save(out, overwrite=True, exports=exports)
-            on_root(comm, partial(folders.finish_solve, out))
+            on_root(comm, partial(claims.finish_solve, out))
     return _report(result, out)
 
 

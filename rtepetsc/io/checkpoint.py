@@ -6,7 +6,6 @@ replaced by a rename, so a kill or a full disk at any moment leaves the last who
 
 import json
 import os
-import shutil
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -25,11 +24,13 @@ from ..experiment.quadrature import trapezoid
 from ..experiment.scattering import Scattering
 from ..measurement.fingerprint import Fingerprint, digest
 from ..runtime.parallel import agreed, on_root
+from .checkpoint_files import INDEX, has_checkpoint, indexed_files, remove_states
+from .ownership import MARKER, clear_folder, mark_files
 from .results.folders import sync, write_text
 
 FORMAT_VERSION = 5
 """Version 3 adds the search for shapes, 4 orbits and their calibration, and 5 the prior, the response and padding."""
-INDEX = "checkpoint.json"
+_ANEW = "to start anew, remove it, or give --overwrite without --resume"
 
 
 class OtherProblem(InputError):
@@ -95,13 +96,15 @@ class Checkpoint:
         path = self.folder / INDEX
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            if not path.exists():
+            if not has_checkpoint(self.folder):
                 return None
             index = json.loads(path.read_bytes())
             version, saved, _ = index["format_version"], index["identity"], (index["state"], index["files"])
             newer = version > FORMAT_VERSION
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"cannot use the checkpoint {path}: {error}") from error
+            raise InputError(f"cannot use the checkpoint {path}: {error}; {_ANEW}") from error
         require(not newer, f"the checkpoint {path} has format version {version}; this release reads {FORMAT_VERSION}")
         names = [name for name in saved | self.identity if not _same(saved.get(name), self.identity.get(name))]
         if names:
@@ -112,7 +115,7 @@ class Checkpoint:
 
     def save(self, state: dict[str, Any], arrays: dict[str, Array]) -> None:
         """Collective. Raises OSError on every rank if any cannot write."""
-        name = on_root(self.comm, lambda: Path(tempfile.mkdtemp(prefix="state-", dir=self.folder)).name)
+        name, earlier = on_root(self.comm, lambda: (self._new_state(), indexed_files(self.folder)))
         try:
             with agreed(self.comm), (self.folder / name / f"{self.comm.rank}.npz").open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type, unused-ignore]
@@ -125,22 +128,32 @@ class Checkpoint:
             on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(index)))
             self._index = index
         finally:
-            on_root(self.comm, self._remove_others)
+            on_root(self.comm, lambda: self._remove_others(earlier))
 
     def amend(self, state: dict[str, Any]) -> None:
         """Replaces the state and keeps the arrays, unless there are none, or only those of format 1. Collective."""
         if self._index and self._index["format_version"] > 1:
             on_root(self.comm, lambda: write_text(self.folder / INDEX, json.dumps(self._index | {"state": state})))
 
-    def _remove_others(self) -> None:
-        kept = {Path(file).parent.name for file in self._index["files"]} if self._index else set()
-        for folder in self.folder.glob("state-*"):
-            if folder.name not in kept:
-                shutil.rmtree(folder, ignore_errors=True)
+    def _new_state(self) -> str:
+        """Makes a folder for the ranks' files, marks them as ours before they are written, and returns its name."""
+        state = Path(tempfile.mkdtemp(prefix="state-", dir=self.folder))
+        try:
+            mark_files(state, (f"{rank}.npz" for rank in range(self.comm.size)))
+        except OSError:
+            clear_folder(state, [MARKER])
+            raise
+        return state.name
+
+    def _remove_others(self, earlier: list[str]) -> None:
+        """Removes the `earlier` files and those of killed or failed writes, unless the index still lists them."""
+        kept = [*indexed_files(self.folder), *(self._index["files"] if self._index else ())]
+        remove_states(self.folder, earlier, kept)
 
     def load(self, names: Iterable[str]) -> dict[str, Array]:
         """Collective, though each rank asks for arrays of its own."""
         wanted = set(names)
+        damaged = f"the checkpoint in {self.folder} is damaged"
         arrays: dict[str, Array] = {}
         with agreed(self.comm):
             try:
@@ -149,6 +162,6 @@ class Checkpoint:
                         with np.load(self.folder / file, allow_pickle=False) as archive:
                             arrays |= {key: archive[key] for key in here}
             except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
-                raise InputError(f"the checkpoint in {self.folder} is damaged: {error}") from error
-            require(len(arrays) == len(wanted), f"the checkpoint in {self.folder} is damaged: arrays are missing")
+                raise InputError(f"{damaged}: {error}; {_ANEW}") from error
+            require(len(arrays) == len(wanted), f"{damaged}: arrays are missing; {_ANEW}")
         return arrays

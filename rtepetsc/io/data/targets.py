@@ -1,8 +1,11 @@
 """Writing data: which names can take them, and replacing a file or folder whole."""
 
+import itertools
 import math
 import os
+import re
 import shutil
+import tempfile
 from pathlib import Path
 
 from ...errors import require
@@ -10,7 +13,8 @@ from ...experiment.case import Case
 from ...measurement.data import Data, check_size
 from ...measurement.scan import Scan
 from ..files import about, flush, sync
-from ..results.folders import ADVICE, claim_file
+from ..ownership import DRAFT, is_plain_file, is_plain_folder, remove_files, remove_if_empty
+from ..results.folders import ADVICE, SOFTWARE, claim_file
 from . import Contents, array_files, csv_file, tiff_files, tiff_names, version_of
 from .published import HDF5_SUFFIXES, read_hdf5
 from .vectors_file import VECTORS
@@ -58,7 +62,7 @@ def write(data: Data | Scan, path: Path) -> None:
     """Raises OSError if the disk refuses."""
     _check_name(path, scan=isinstance(data, Scan))
     path = Path(os.path.realpath(path)) if path.is_dir() and not path.suffix else path
-    draft, suffix = path.with_name(f".{path.name}.{os.getpid()}.part"), path.suffix.lower()
+    draft, suffix = path.with_name(f"{DRAFT}{os.getpid()}-{path.name}"), path.suffix.lower()
     try:
         if isinstance(data, Data) and suffix in TEXTS:
             csv_file.write_csv(data, draft, TEXTS[suffix])
@@ -66,7 +70,7 @@ def write(data: Data | Scan, path: Path) -> None:
             (ARRAYS[suffix][1] if suffix in ARRAYS else tiff_files.write_tiffs)(_contents(data), draft)
         _put_in_place(draft, path)
     finally:
-        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+        shutil.rmtree(draft) if is_plain_folder(draft) else draft.unlink(missing_ok=True)
 
 
 def _check_name(path: Path, scan: bool) -> None:
@@ -81,12 +85,35 @@ def _check_name(path: Path, scan: bool) -> None:
     )
     if not suffix and path.exists():
         require(path.is_dir(), f"{path} is a file, not a folder")
-        for inner in path.rglob("*"):
-            top, *rest = inner.relative_to(path).parts
-            ours = top in tiff_names.FOLDERS.values() and (
-                not rest or (inner.stem.isdigit() and inner.suffix == ".tif")
+        ours = _scan_files(path)
+        for inner in sorted(path.rglob("*")):
+            is_stack = inner.parent == path and inner.name in tiff_names.FOLDERS.values() and is_plain_folder(inner)
+            require(
+                is_stack or inner in ours,
+                f"{path} cannot be replaced by a scan, since it holds {inner.relative_to(path)}, "
+                "which rtepetsc did not write",
             )
-            require(ours or top == VECTORS, f"{path} cannot be replaced by a scan, since it holds {inner.name}")
+
+
+def _scan_files(folder: Path) -> set[Path]:
+    """Returns the files of a scan that we wrote in the folder.
+
+    Our geometry files end with their format's version, and our images name rtepetsc as their software.
+    Those of earlier releases name tifffile, which counts only beside such a geometry file.
+    """
+    tables = filter(is_plain_file, [folder / VECTORS, folder / tiff_names.FOLDERS["angles"]])
+    files = {path for path in tables if re.search(rb"\n# format_version = \d+\n\Z", path.read_bytes())}
+    signatures = [SOFTWARE.encode(), b"tifffile.py"] if files else [SOFTWARE.encode()]
+    for stack in filter(is_plain_folder, (folder / name for name in tiff_names.FOLDERS.values())):
+        for number in itertools.count():
+            path = stack / f"{number:04}.tif"
+            if not is_plain_file(path):
+                break
+            with path.open("rb") as file:
+                head = file.read(512)
+            if any(signature in head for signature in signatures):
+                files.add(path)
+    return files
 
 
 def _contents(data: Data | Scan) -> Contents:
@@ -104,9 +131,17 @@ def _put_in_place(draft: Path, path: Path) -> None:
     """A folder cannot be renamed over another, so that one steps aside until the new one stands."""
     for written in [*draft.rglob("*"), draft]:
         (sync if written.is_dir() else flush)(written)
-    aside = path.with_name(f"{path.name}.earlier-{os.getpid()}")
-    if draft.is_dir() and path.is_dir():
-        path.rename(aside)
+    if not (draft.is_dir() and path.is_dir()):
+        draft.replace(path)
+        sync(path.parent)
+        return
+    aside = Path(tempfile.mkdtemp(prefix=f"{path.name}.earlier-", dir=path.parent))
+    path.replace(aside)
     draft.replace(path)
     sync(path.parent)
-    shutil.rmtree(aside, ignore_errors=True)
+    files = _scan_files(aside)
+    for stack in tiff_names.FOLDERS.values():
+        remove_files(aside / stack, [file.name for file in files if file.parent == aside / stack])
+        remove_if_empty(aside / stack)
+    remove_files(aside, [file.name for file in files if file.parent == aside])
+    remove_if_empty(aside)

@@ -9,6 +9,7 @@ from ...errors import InputError, require
 from ...experiment.geometry import Array
 from ...measurement.scan import STACKS
 from ..files import about, opened
+from ..results.folders import SOFTWARE
 from . import Contents, tiff_roles
 from .angles_file import read_angles, write_angles
 from .patterns import is_pattern, joined_files
@@ -85,7 +86,7 @@ def write_tiffs(contents: Contents, folder: Path) -> None:
         for run, block in blocks(stack):
             for number, image in enumerate(block, run.start):
                 path = folder / FOLDERS[key] / f"{number:04}.tif"
-                tifffile.imwrite(path, np.atleast_2d(image), photometric="minisblack", metadata=None)
+                tifffile.imwrite(path, np.atleast_2d(image), photometric="minisblack", metadata=None, software=SOFTWARE)
     version = contents["format_version"]
     if "vectors" in contents:
         write_vectors(contents["vectors"], bool(contents.get("parallel")), version, folder / VECTORS)

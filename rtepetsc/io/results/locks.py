@@ -3,6 +3,7 @@
 import fcntl
 import logging
 import os
+import re
 import socket
 import threading
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from ...errors import InputError
 from ...runtime.parallel import on_root, say
+from ..ownership import is_plain_file
 from .folders import LOCK, check_writable
 
 _held: set[tuple[int, Path]] = set()
@@ -31,23 +33,26 @@ def locked(path: Path, comm: MPI.Comm, folder: bool = True) -> Iterator[None]:
 
 @contextmanager
 def _taken(lock: Path, subject: Path) -> Iterator[str | None]:
-    """Yields why the file system gives no lock, if it gives none."""
+    """Yields why the file system gives no lock, if it gives none. A file of that name with other text is kept."""
     check_writable(lock.parent)
     key = threading.get_ident(), lock.resolve()
     if key in _held:
         yield None
         return
     handle, fault = _acquired(lock, subject)
+    ours = is_plain_file(lock) and re.fullmatch(rb"(process \d+ on \S*)?", os.pread(handle, 300, 0))
     _held.add(key)
     try:
-        with suppress(OSError):
-            os.ftruncate(handle, 0)
-            os.write(handle, f"process {os.getpid()} on {socket.gethostname()}".encode())
+        if ours:
+            with suppress(OSError):
+                os.ftruncate(handle, 0)
+                os.write(handle, f"process {os.getpid()} on {socket.gethostname()}".encode())
         yield fault
     finally:
         _held.discard(key)
-        with suppress(OSError):
-            key[1].unlink()
+        if ours:
+            with suppress(OSError):
+                key[1].unlink()
         os.close(handle)
 
 

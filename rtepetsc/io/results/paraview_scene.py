@@ -8,6 +8,7 @@ import json
 import os
 import re
 import sys
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 BLACK, WHITE, BLUE = [0, 0, 0], [1, 1, 1], [0, 0.75, 1]
 TINTS = [BLUE, [0.3, 0.8, 0.3], [0.8, 0.5, 0.9], [0.7, 0.7, 0.7]]
 TITLES = {"mu_a": "reconstructed mu_a", "mu_a_true": "true mu_a"}
+PNG_HEADER = 33
+"""The length in bytes of a PNG file's signature and first chunk."""
 
 
 def strongest(reader: Any) -> list[float]:
@@ -139,6 +142,15 @@ def own_folder() -> Path:
     return Path(script).resolve().parent if script else Path.cwd()
 
 
+def sign(picture: Path) -> None:
+    """Names rtepetsc in a PNG file's metadata, so that the picture is removed with the result that it shows."""
+    content = picture.read_bytes()
+    if content.startswith(b"\x89PNG"):
+        text = b"tEXtSoftware\0rtepetsc"
+        chunk = (len(text) - 4).to_bytes(4, "big") + text + zlib.crc32(text).to_bytes(4, "big")
+        picture.write_bytes(content[:PNG_HEADER] + chunk + content[PNG_HEADER:])
+
+
 def main() -> None:
     in_window = bool(pv.GetViews())  # pvbatch and pvpython start with none
     arguments = [] if in_window else sys.argv[1:]
@@ -150,6 +162,7 @@ def main() -> None:
         picture = arguments[1] if len(arguments) > 1 else str(folder / "paraview.png")
         layout.SetSize(800 * views, 700)
         pv.SaveScreenshot(picture, layout)
+        sign(Path(picture))
         print(f"wrote {picture}")
 
 

@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from ...experiment.geometry import Array
-from .folders import drafted
+from .folders import SOFTWARE, drafted
 from .sections import Section
 
 TITLES = {"mu_a": "reconstructed μa", "mu_a_true": "true μa", "mu_a_cells": "μa of the fit of cells"}
@@ -152,4 +152,4 @@ def _colour_bar(figure: Figure, axes: Axes, image: AxesImage) -> None:
 
 def _write(figure: Figure, path: Path) -> None:
     with drafted(path) as draft:
-        figure.savefig(draft, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+        figure.savefig(draft, format="png", dpi=100, metadata={"Software": SOFTWARE}, pil_kwargs={"compress_level": 3})

@@ -4,8 +4,8 @@ import json
 import logging
 import math
 import os
-import shutil
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,10 @@ from ...experiment.geometry import Domain, Grid
 from ...runtime.doctor import versions
 from ...runtime.parallel import on_root, say
 from ..files import suggestion, sync
+from ..ownership import MARKER, clear_folder, mark_files, remove_files
 from . import EXPORTS, MESHES, folders, vtk_files
+from .claims import claim_for_result
+from .earlier import earlier_exports, earlier_pictures, earlier_pieces
 from .exports import export
 from .folders import SCRIPT, SUMMARY, VTK
 from .sections import sections
@@ -29,6 +32,8 @@ FORMAT_VERSION = 5
 
 A result is written in the first that holds it.
 """
+_INDEXES = "pieces.pvti", "interim.json", VTK, SUMMARY, SCRIPT
+"""The text files that are staged beside the pieces."""
 
 
 def export_kinds(names: Iterable[str]) -> list[str]:
@@ -54,6 +59,8 @@ def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> N
     exports = list(dict.fromkeys(exports + ["surfaces"] * shaped))
     stage = on_root(comm, lambda: _new_stage(folder, overwrite, exports))
     try:
+        staged = [*vtk_files.piece_names("piece", result.box, comm), *_INDEXES, *(EXPORTS[kind] for kind in exports)]
+        on_root(comm, lambda: mark_files(stage, staged))
         pieces = vtk_files.write_pieces(stage, "piece", result.grid, result.box, result.fields, comm)
         for kind in exports:
             if kind not in MESHES:
@@ -62,7 +69,7 @@ def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> N
             write_surfaces(result, [kind for kind in exports if kind in MESHES], stage)
         on_root(comm, lambda: _stage_indexes(result, stage, pieces, exports))
     except (InputError, OSError):
-        on_root(comm, lambda: shutil.rmtree(stage, ignore_errors=True))
+        on_root(comm, lambda: clear_folder(stage, [MARKER]))
         raise
     on_root(comm, lambda: _publish(stage))
 
@@ -122,7 +129,7 @@ def _plain(value: Any) -> Any:
 
 
 def _new_stage(folder: Path, overwrite: bool, exports: list[str]) -> Path:
-    folders.claim_for_result(folder, overwrite, exports)
+    claim_for_result(folder, overwrite, exports)
     stage = folder / f"pieces-{max(folders.piece_folders(folder), default=0) + 1}"
     stage.mkdir()
     return stage
@@ -140,6 +147,7 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
         "fields": names,
         "grid": {"cells": grid.cells, "half_width": halves if oblong else halves[0], "y": grid.domain.y},
         "exports": [EXPORTS[kind] for kind in exports],
+        "signed_pictures": True,
     }
     summary = own | {"ranks": result.comm.size, "versions": versions()} | result.summary | own
     texts = {
@@ -154,24 +162,26 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
 
 
 def _publish(stage: Path) -> None:
-    """Renames only. The interim summary names the stage's own index, so summary and fields agree at every step."""
+    """Moves the staged result into place, and removes the earlier one and what killed saves left.
+
+    The interim summary names the stage's own index, so summary and fields agree at every step.
+    """
     folder = stage.parent
+    pictures = earlier_pictures(folder)
+    pieces = earlier_pieces(folder)
+    pieces.pop(stage, None)  # an index whose pieces were lost may name the folder that is now the stage
+    for home, names in pieces.items():
+        with suppress(OSError):  # their index is about to go, and a kill must not leave them without proof
+            mark_files(home, names)
     sync(folder)
-    for name in _earlier_exports(folder):
+    for name in earlier_exports(folder):
         (folder / name).unlink(missing_ok=True)
     (stage / "interim.json").replace(folder / SUMMARY)
-    for name in folders.PICTURES:
+    for name in pictures:
         (folder / name).unlink(missing_ok=True)
     for name in (VTK, *(name for name in EXPORTS.values() if (stage / name).exists()), SUMMARY, SCRIPT):
         (stage / name).replace(folder / name)
     sync(folder)
-    for earlier in set(folders.piece_folders(folder).values()) - {stage}:
-        shutil.rmtree(earlier, ignore_errors=True)
-
-
-def _earlier_exports(folder: Path) -> list[str]:
-    """Those that the summary in the folder lists. Another file of such a name is the user's."""
-    try:
-        return [name for name in EXPORTS.values() if name in read_summary(folder)[0].get("exports", ())]
-    except InputError:
-        return []
+    remove_files(stage, [MARKER])
+    for home in set(folders.piece_folders(folder).values()) - {stage}:
+        clear_folder(home, pieces.get(home, ()))

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from ...errors import require
-from .folders import claim_file, drafted
+from .folders import SOFTWARE, claim_file, drafted
 from .sections import fullest
 from .spread import Spread
 from .vtk_files import image_data
@@ -50,9 +52,15 @@ def show(result: Spread, out: Path | None, field: str, level: float | None, over
     if out is None:
         plotter.show(title="rtepetsc")
         return
-    with drafted(out) as draft:
-        plotter.screenshot(draft)
+    _write_signed(plotter.screenshot(), out)
     plotter.close()
+
+
+def _write_signed(pixels: Any, path: Path) -> None:
+    metadata = PngInfo()
+    metadata.add_text("Software", SOFTWARE)
+    with drafted(path) as draft:
+        Image.fromarray(pixels).save(draft, format="png", pnginfo=metadata)
 
 
 def _add_field(plotter: Any, volume: Any, name: str, centre: list[float], limits: Any, level: float | None) -> None:

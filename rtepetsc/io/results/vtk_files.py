@@ -22,7 +22,9 @@ from ...errors import InputError, require
 from ...experiment.geometry import Array, Box, Grid
 from ...runtime.parallel import agreed, on_root
 from ..files import flush
+from ..ownership import mark_files
 from .folders import write_text
+from .series_files import check_series_room, collection_entries, frame_files, frame_times
 
 Pieces = dict[str, list[int]]
 """The extent of each piece, by file name."""
@@ -41,6 +43,12 @@ def image_data(grid: Grid, box: Box, fields: dict[str, Array]) -> vtkImageData:
     return image
 
 
+def piece_names(stem: str, box: Box, comm: MPI.Comm) -> list[str]:
+    """Returns the names of the files that `write_pieces` would write. Collective."""
+    has_cells = comm.allgather(all(part.stop > part.start for part in box))
+    return [f"{stem}-{rank}.vti" for rank in range(comm.size) if has_cells[rank]]
+
+
 def write_pieces(folder: Path, stem: str, grid: Grid, box: Box, fields: dict[str, Array], comm: MPI.Comm) -> Pieces:
     """Each rank that has cells writes them. Collective."""
     shape, mine = tuple(part.stop - part.start for part in box), {}
@@ -49,7 +57,6 @@ def write_pieces(folder: Path, stem: str, grid: Grid, box: Box, fields: dict[str
             for name, values in fields.items():
                 require(values.shape == shape, f"the field {name!r} has shape {values.shape}, but its box has {shape}")
             path = folder / f"{stem}-{comm.rank}.vti"
-            folder.mkdir(parents=True, exist_ok=True)
             _write_image(path, grid, box, fields)
             mine[path.name] = _extent(box)
     return {name: extent for pieces in comm.allgather(mine) for name, extent in pieces.items()}
@@ -106,6 +113,8 @@ class Series:
     def __call__(self, time: float, grid: Grid, box: Box, fields: dict[str, Array]) -> None:
         self.times = [earlier for earlier in self.times if earlier < time] + [float(time)]
         frames, stem = self.path.parent / self.name, f"{len(self.times) - 1:04}"
+        files = [f"{stem}.pvti", *piece_names(stem, box, self.comm)]
+        on_root(self.comm, lambda: self._mark(files))
         pieces = write_pieces(frames, stem, grid, box, fields, self.comm)
         with agreed(self.comm):
             if self.comm.rank == 0:
@@ -113,14 +122,22 @@ class Series:
                 write_text(self.path, self._collection())
 
     def _earlier_times(self) -> list[float]:
-        frames = ET.parse(self.path).iter("DataSet") if self.path.exists() else ()
-        return [float(frame.attrib["timestep"]) for frame in frames]
+        folder = self.path.parent
+        check_series_room(folder, self.name)
+        if (folder / self.name).is_dir():  # earlier releases wrote no marker, and their later frames may be dropped
+            mark_files(folder / self.name, frame_files(folder, self.name))
+        return frame_times(folder, self.name)
+
+    def _mark(self, files: list[str]) -> None:
+        frames = self.path.parent / self.name
+        frames.mkdir(parents=True, exist_ok=True)
+        mark_files(frames, files)
 
     def _collection(self) -> str:
         root = ET.Element("VTKFile", type="Collection", version="0.1")
         frames = ET.SubElement(root, "Collection")
-        for number, time in enumerate(self.times):
-            ET.SubElement(frames, "DataSet", timestep=repr(time), file=f"{self.name}/{number:04}.pvti")
+        for entry in collection_entries(self.name, self.times):
+            ET.SubElement(frames, "DataSet", entry)
         return _xml(root)
 
 
