@@ -84,7 +84,10 @@ class Result(Spread):
     def view(
         self, out: Name | None = None, *, field: str | None = None, level: float | None = None, overwrite: bool = False
     ) -> None:
-        """Slices and an isosurface at `level`, in a window or in the PNG file `out`. Gathers the field on rank 0."""
+        """Slices and isosurfaces, in a window or in the PNG file `out`. Gathers the field on rank 0.
+
+        There is one isosurface at `level` or, by default, one at half of each distinct body's peak.
+        """
         from .io.results import scene
 
         field = field or self.main

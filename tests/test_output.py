@@ -67,6 +67,7 @@ def in_parallel(out):
             np.testing.assert_allclose(spread.sample(points), whole.sample(points))
         for cut, expected in zip(sections(result), sections(whole), strict=comm.rank == 0):
             np.testing.assert_array_equal(cut.fields["mu_a"], expected.fields["mu_a"])
+            np.testing.assert_equal(cut.maxima, expected.maxima)
     if comm.rank == 2:
         Path.write_text = full_disk
     with pytest.raises(OSError, match="No space"):

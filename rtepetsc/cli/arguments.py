@@ -117,4 +117,6 @@ def _view_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("result", type=Path, help="the folder of a result")
     sub.add_argument("--out", type=Path, help="write this .png and open no window; with no display: RESULT/view.png")
     sub.add_argument("--field", help="default: mu_a or, for a plan, resolution")
-    sub.add_argument("--level", type=float, help="the value on the isosurface; default: halfway up each field's range")
+    sub.add_argument(
+        "--level", type=float, help="draw one isosurface, at this value; default: half of each body's peak"
+    )

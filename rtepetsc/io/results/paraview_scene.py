@@ -17,9 +17,11 @@ from paraview import servermanager
 from paraview import simple as pv
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
-BLACK, WHITE, BLUE = [0, 0, 0], [1, 1, 1], [0, 0.75, 1]
-TINTS = [BLUE, [0.3, 0.8, 0.3], [0.8, 0.5, 0.9], [0.7, 0.7, 0.7]]
+BLACK, WHITE, BLUE, GREEN = [0, 0, 0], [1, 1, 1], [0, 0.75, 1], [0.3, 0.8, 0.3]
+TINTS = [BLUE, GREEN, [0.8, 0.5, 0.9], [0.7, 0.7, 0.7]]
 TITLES = {"mu_a": "reconstructed mu_a", "mu_a_true": "true mu_a"}
+CAMERA = [0.56, -2.08, 0.46]
+"""The camera's place, in diagonals from the middle. It nearly faces the (x1, y) plane, to see through a letter."""
 PNG_HEADER = 33
 """The length in bytes of a PNG file's signature and first chunk."""
 
@@ -62,10 +64,22 @@ def colour(sources: list[Any], view: Any, name: str, limits: tuple[float, float]
     bar.RangeLabelFormat, bar.Visibility = bar.LabelFormat, 1
 
 
-def isosurface(nodal: Any, view: Any, name: str, level: float) -> None:
-    surface = pv.Contour(Input=nodal, ContourBy=["POINTS", name], Isosurfaces=[level], registrationName=f"{name} level")
-    shown = pv.Show(surface, view)
-    shown.ColorArrayName, shown.DiffuseColor, shown.AmbientColor, shown.LineWidth = ["POINTS", ""], BLUE, BLUE, 2
+def isosurfaces(nodal: Any, view: Any, name: str, levels: list[Any]) -> str:
+    """Draws the first level in blue and each fainter body's, within its extent, in green. Returns their legend."""
+    for number, each in enumerate(levels, 1):
+        extent, label = each["extent"], f"{name} level {number}"
+        source = pv.ExtractSubset(Input=nodal, VOI=extent, registrationName=f"{label} box") if extent else nodal
+        surface = pv.Contour(
+            Input=source, ContourBy=["POINTS", name], Isosurfaces=[each["level"]], registrationName=label
+        )
+        if extent:
+            largest = {"ExtractionMode": "Extract Largest Region", "ColorRegions": 0}
+            surface = pv.Connectivity(Input=surface, registrationName=f"{label} body", **largest)
+        shown, tint = pv.Show(surface, view), GREEN if extent else BLUE
+        shown.ColorArrayName, shown.DiffuseColor, shown.AmbientColor, shown.LineWidth = ["POINTS", ""], tint, tint, 2
+    first, *fainter = (each["level"] for each in levels)
+    ends = " to ".join(f"{level:.3g}" for level in sorted({min(fainter), max(fainter)})) if fainter else ""
+    return f"blue at {first:.3g}" + (f", fainter bodies green at {ends}" if fainter else "")
 
 
 def surfaces(path: Path, view: Any, count: int) -> None:
@@ -93,7 +107,7 @@ def frame(view: Any, bounds: Any, flat: bool, caption: str) -> None:
     text.Color, text.FontSize, text.Justification = BLACK, 14, "Left"
     lower, upper = np.reshape(bounds, (3, 2)).T
     middle, size = (lower + upper) / 2, np.linalg.norm(upper - lower)
-    direction, view.CameraViewUp = ([0, 0, 2.4], [0, 1, 0]) if flat else ([1.4, -1.9, 1.1], [0, 0, 1])
+    direction, view.CameraViewUp = ([0, 0, 2.4], [0, 1, 0]) if flat else (CAMERA, [0, 0, 1])
     view.CameraFocalPoint = view.CenterOfRotation = middle.tolist()
     view.CameraPosition = (middle + size * np.array(direction)).tolist()
 
@@ -124,8 +138,8 @@ def build(folder: Path) -> tuple[Any, int]:
             surfaces(folder / "surfaces.vtu", view, len(materials))
             legend = "bodies of " + " and ".join("{value:.3g}".format(**each) for each in materials)
         else:
-            isosurface(nodal, view, name, level)
-            legend = f"blue at {level:.3g}"
+            levels = summary.get("isosurfaces", {}).get(name, [{"level": level, "extent": None}])
+            legend = isosurfaces(nodal, view, name, levels)
         frame(view, bounds, flat, f"{TITLES.get(name, name)}, {legend}{note}")
         pv.Render(view)
         views.append(view)

@@ -25,27 +25,34 @@ _MOST_VIEWS = 8
 
 
 def draw_image(cuts: list[Section], path: Path) -> None:
-    """A row for each cut and a column for each field. All but the resolution share their colours."""
-    names = list(cuts[0].fields)
-    figure, panels = _panels(np.array([np.ptp(list(cut.spans.values()), axis=1) for cut in cuts]), len(names))
-    for column, name in enumerate(names):
-        alike = [name] if name == "resolution" else [other for other in names if other != "resolution"]
-        values = np.concatenate([cut.fields[other].ravel() for cut in cuts for other in alike])
-        values = values[np.isfinite(values)]
-        style = {"vmin": values.min(initial=0), "vmax": values.max(initial=1e-12)}
-        for cut, row in zip(cuts, panels, strict=True):
-            axes = row[column]
-            (across, width), (up, height) = cut.spans.items()
-            colours = "cividis" if name == "resolution" else "inferno"
-            extent = (*width, *height)
-            image = axes.imshow(cut.fields[name].T, colours, origin="lower", extent=extent, aspect="auto", **style)
-            title = ", ".join(filter(None, (TITLES.get(name, name), cut.place)))
+    """A row for each cut, and a column for each projection and field. All but the resolution share their colours."""
+    rows = [_contents(cut) for cut in cuts]
+    figure, panels = _panels(np.array([np.ptp(list(cut.spans.values()), axis=1) for cut in cuts]), len(rows[0]))
+    for cut, row, row_of_axes in zip(cuts, rows, panels, strict=True):
+        (across, width), (up, height) = cut.spans.items()
+        for (name, place, values), axes in zip(row, row_of_axes, strict=True):
+            colours = _colours(name)
+            alike = np.concatenate([each.ravel() for r in rows for other, _, each in r if _colours(other) == colours])
+            alike = alike[np.isfinite(alike)]
+            style = {"vmin": alike.min(initial=0), "vmax": alike.max(initial=1e-12)}
+            image = axes.imshow(values.T, colours, origin="lower", extent=(*width, *height), aspect="auto", **style)
+            title = ", ".join(filter(None, (TITLES.get(name, name), place)))
             axes.set(xlabel=across, ylabel=up)
             axes.set_title(title, y=1, fontsize=11, parse_math=False)
             axes.locator_params(nbins=4)
             if cut is cuts[0]:
                 _colour_bar(figure, axes, image)
     _write(figure, path)
+
+
+def _contents(cut: Section) -> list[tuple[str, str, Array]]:
+    """Returns, for each panel in the cut's row, the field's name, where its values are taken, and the values."""
+    projections = [(name, f"max along {cut.normal}", values) for name, values in cut.maxima.items()]
+    return projections + [(name, cut.place, values) for name, values in cut.fields.items()]
+
+
+def _colours(name: str) -> str:
+    return "cividis" if name == "resolution" else "inferno"
 
 
 def draw_frame(comparison: dict[str, Any], path: Path) -> None:

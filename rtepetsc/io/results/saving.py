@@ -23,7 +23,8 @@ from .claims import claim_for_result
 from .earlier import earlier_exports, earlier_pictures, earlier_pieces
 from .exports import export
 from .folders import SCRIPT, SUMMARY, VTK
-from .sections import sections
+from .isosurfaces import Isosurface, isosurfaces
+from .sections import PROJECTED, sections
 from .spread import Spread
 from .surfaces import level_sets, write_surfaces
 
@@ -57,6 +58,7 @@ def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> N
     comm, shaped = result.comm, bool(level_sets(result))
     check_meshes(exports, shaped, result.grid.domain.dim)
     exports = list(dict.fromkeys(exports + ["surfaces"] * shaped))
+    absorptions = [name for name in PROJECTED if name in result.fields and result.grid.domain.dim == 3]
     stage = on_root(comm, lambda: _new_stage(folder, overwrite, exports))
     try:
         staged = [*vtk_files.piece_names("piece", result.box, comm), *_INDEXES, *(EXPORTS[kind] for kind in exports)]
@@ -67,7 +69,8 @@ def save(result: Spread, folder: Path, overwrite: bool, exports: list[str]) -> N
                 export(result, kind, stage)
         if "surfaces" in exports:
             write_surfaces(result, [kind for kind in exports if kind in MESHES], stage)
-        on_root(comm, lambda: _stage_indexes(result, stage, pieces, exports))
+        levels = {name: isosurfaces(result, name) for name in absorptions}
+        on_root(comm, lambda: _stage_indexes(result, stage, pieces, exports, levels))
     except (InputError, OSError):
         on_root(comm, lambda: clear_folder(stage, [MARKER]))
         raise
@@ -135,7 +138,9 @@ def _new_stage(folder: Path, overwrite: bool, exports: list[str]) -> Path:
     return stage
 
 
-def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, exports: list[str]) -> None:
+def _stage_indexes(
+    result: Spread, stage: Path, pieces: vtk_files.Pieces, exports: list[str], levels: dict[str, list[Isosurface]]
+) -> None:
     grid, names = result.grid, list(result.fields)
     halves = grid.domain.half_widths
     oblong = len(set(halves)) > 1
@@ -148,6 +153,7 @@ def _stage_indexes(result: Spread, stage: Path, pieces: vtk_files.Pieces, export
         "grid": {"cells": grid.cells, "half_width": halves if oblong else halves[0], "y": grid.domain.y},
         "exports": [EXPORTS[kind] for kind in exports],
         "signed_pictures": True,
+        "isosurfaces": levels,
     }
     summary = own | {"ranks": result.comm.size, "versions": versions()} | result.summary | own
     texts = {

@@ -1,46 +1,67 @@
-"""Plane cuts through a distributed result, so that a picture never needs the volume on one rank."""
+"""Slices and maximum projections of a distributed result, so that a picture never needs the volume on one rank."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
-from ...experiment.geometry import Array
+from ...experiment.geometry import Array, Box
 from .spread import Spread
 
 DRAWN = ("mu_a", "mu_a_true", "mu_a_cells", "disagreement", "resolution")
+PROJECTED = ("mu_a", "mu_a_true")
 NEARLY = 0.95
 
 
 @dataclass(frozen=True)
 class Section:
-    """Fields on a plane. `spans` names its two axes and gives their ends; `place` says where the plane lies."""
+    """Fields on a plane. `spans` names its two axes and gives their ends; `place` says where the plane lies.
+
+    In 3-D, `maxima` holds the largest absorption along the axis `normal`, which shows the bodies that the plane misses.
+    """
 
     spans: dict[str, tuple[float, float]]
     place: str
     fields: dict[str, Array]
+    normal: str
+    maxima: dict[str, Array]
 
 
 def sections(result: Spread) -> list[Section]:
     """The whole of a 2-D result, or the three planes with most absorber. Collective; empty except on rank 0."""
     grid = result.grid
-    names = [name for name in DRAWN if name in result.fields] or [result.main]
     if grid.domain.dim == 2:
-        planes = [(dict(zip(("x1", "y"), grid.domain.spans, strict=True)), "", grid.whole)]
+        spans = dict(zip(("x1", "y"), grid.domain.spans, strict=True))
+        cuts = [Section(spans, "", _gather_plane(result, grid.whole), "", {})]
     else:
-        cell, spans = fullest(result), dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
-        planes = [
-            (
-                {other: span for other, span in spans.items() if other != label},
-                f"{label} = {grid.centres[axis][cell[axis]]:.3g}",
-                (*grid.whole[:axis], slice(cell[axis], cell[axis] + 1), *grid.whole[axis + 1 :]),
-            )
-            for axis, label in ((1, "x2"), (0, "x1"), (2, "y"))
-        ]
-    cuts = []
-    for axes, place, box in planes:
-        parts = {name: result.gather(name, box, root=0) for name in names}
-        cuts.append(Section(axes, place, {name: part.squeeze() for name, part in parts.items() if part is not None}))
+        cell = fullest(result)
+        cuts = [_section(result, axis, cell[axis]) for axis in (1, 0, 2)]
     return cuts if result.comm.rank == 0 else []
+
+
+def _section(result: Spread, axis: int, index: int) -> Section:
+    grid = result.grid
+    spans = dict(zip(("x1", "x2", "y"), grid.domain.spans, strict=True))
+    normal = list(spans)[axis]
+    del spans[normal]
+    fields = _gather_plane(result, (*grid.whole[:axis], slice(index, index + 1), *grid.whole[axis + 1 :]))
+    maxima = {name: _project_maximum(result, name, axis) for name in PROJECTED if name in result.fields}
+    return Section(spans, f"{normal} = {grid.centres[axis][index]:.3g}", fields, normal, maxima)
+
+
+def _gather_plane(result: Spread, box: Box) -> dict[str, Array]:
+    names = [name for name in DRAWN if name in result.fields] or [result.main]
+    parts = {name: result.gather(name, box, root=0) for name in names}
+    return {name: part.squeeze() for name, part in parts.items() if part is not None}
+
+
+def _project_maximum(result: Spread, name: str, axis: int) -> Array:
+    """Returns the largest value along each line of cells, ignoring NaN. Ranks exchange only planes. Collective."""
+    plane = np.full(np.delete(result.grid.cells, axis), -np.inf)
+    own = result.box[:axis] + result.box[axis + 1 :]
+    plane[own] = np.fmax.reduce(result.fields[name], axis, initial=-np.inf)
+    result.comm.Allreduce(MPI.IN_PLACE, plane, MPI.MAX)
+    return plane
 
 
 def fullest(result: Spread, name: str = "mu_a") -> tuple[int, ...]:
