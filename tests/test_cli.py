@@ -75,6 +75,42 @@ def test_petsc_options_are_told_from_ours():
     assert " ".join(theirs) == "-snes_monitor -ksp_type cg -shift -1e-3 -log_view"
 
 
+@pytest.mark.parametrize(
+    ("choice", "folder", "names", "figures"),
+    [
+        (
+            "1",
+            "test-1",
+            ["A, c = 5", *(f"lambda = {n}" for n in range(8)), *(f"N = {n}" for n in (1, 2, 3, 5, 7, 12))],
+            {"contrast", "lambda", "modes"},
+        ),
+        ("2", "test-2", [f"A, c = {c}" for c in (10, 15, 20, 30)], {"contrast"}),
+        ("3", "test-3", ["Omega"], {"shapes"}),
+        ("4", "test-4", ["SZ"], {"shapes"}),
+        ("5", "test-5", [f"{name}, {n}% noise" for name in ("A", "Omega") for n in (3, 5)], {"shapes"}),
+        ("A, c=15", "a-c-15", ["A, c = 15"], {"contrast"}),
+        ("a-0.03-white", "a-0.03-white", ["A, 0.03% white"], {"white"}),
+    ],
+)
+def test_paper_runs_one_test_or_one_case_alone(monkeypatch, choice, folder, names, figures):
+    def compare(test):
+        return {"test": test.name, "contrast, ours": 2.0, "contrast, true": 2.0}, []
+
+    monkeypatch.setattr("rtepetsc.studies.paper.compare", compare)
+    monkeypatch.setattr("rtepetsc.studies.paper.gallery", lambda path, *_: path.touch())
+    assert main(["paper", "--test", choice]) == 0
+    out = Path(f"out/paper-{folder}")
+    (rows,) = json.loads((out / "summary.json").read_text())["tables"].values()
+    assert [row["test"] for row in rows] == names
+    assert {path.stem for path in out.iterdir()} == {"summary", "tables", *figures}
+
+
+@pytest.mark.parametrize("choice", ["6", "", "None", "B"])
+def test_paper_lists_its_tests_for_an_unknown_one(capsys, choice):
+    assert main(["paper", "--test", choice]) == 2
+    assert "1, 2, 3, 4 or 5, or one case: a-c-5, a-c-10" in capsys.readouterr().err and not Path("out").exists()
+
+
 def test_durations():
     assert [duration(text) for text in ("90", "15m", "1.5h", "1:30:05", "1-00:00:01")] == [90, 900, 5400, 5405, 86401]
     for text in ("0", "nan", "1:30"):

@@ -68,8 +68,11 @@ def parser() -> argparse.ArgumentParser:
     sub = command("plan", "map what a rig will resolve, before measuring")
     sub.add_argument("case", type=Path, help="the case file")
     sub.add_argument("--out", type=Path, help="the result's folder; default: out/NAME-plan for NAME.toml")
-    for name, purpose in ("paper", "reproduce the paper's table and tests"), ("theory", "check the paper's theorems"):
-        command(name, purpose).add_argument("--out", type=Path, default=Path("out", name), help=f"default: out/{name}")
+    sub = command("paper", "reproduce the paper's table and tests")
+    sub.add_argument("--out", type=Path, help="default: out/paper or, with --test 3, out/paper-test-3")
+    sub.add_argument("--test", help="run only the paper's Test 1, 2, 3, 4 or 5, or one case by name, such as a-c-5")
+    sub = command("theory", "check the paper's theorems")
+    sub.add_argument("--out", type=Path, default=Path("out", "theory"), help="default: out/theory")
     _view_flags(command("view", "show slices and isosurfaces of a result"))
     sub = command("sample", "interpolate a result onto the nodes of a mesh")
     sub.add_argument("result", type=Path, help="the folder of a result")

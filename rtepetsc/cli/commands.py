@@ -90,15 +90,20 @@ def plan(args: Namespace, comm: MPI.Comm) -> int:
 
 
 def paper(args: Namespace, comm: MPI.Comm) -> int:
-    from ..studies.paper import reproduce
+    from ..studies.paper import reproduce, reproduce_selected, select_tests, short_name
 
-    return _study(args, comm, reproduce)
+    if args.test is None:
+        return _study(args.out or Path("out", "paper"), args.overwrite, comm, reproduce)
+    with agreed(comm):
+        title, cases = select_tests(args.test)
+    out = args.out or Path("out", f"paper-{short_name(title)}")
+    return _study(out, args.overwrite, comm, partial(reproduce_selected, title, cases))
 
 
 def theory(args: Namespace, comm: MPI.Comm) -> int:
     from ..studies.theory import check
 
-    return _study(args, comm, check)
+    return _study(args.out, args.overwrite, comm, check)
 
 
 def view(args: Namespace, comm: MPI.Comm) -> int:
@@ -261,15 +266,15 @@ def _report(result: "api.Result", out: Path) -> int:
     return NOT_CONVERGED
 
 
-def _study(args: Namespace, comm: MPI.Comm, study: Callable[[Path, MPI.Comm], None]) -> int:
+def _study(out: Path, overwrite: bool, comm: MPI.Comm, study: Callable[[Path, MPI.Comm], None]) -> int:
     def claim() -> None:
-        empty = all(path.name == folders.LOCK for path in args.out.iterdir())
-        require(args.overwrite or empty, f"{args.out} is not empty; {folders.ADVICE}")
+        empty = all(path.name == folders.LOCK for path in out.iterdir())
+        require(overwrite or empty, f"{out} is not empty; {folders.ADVICE}")
 
-    with locked(args.out, comm):
+    with locked(out, comm):
         on_root(comm, claim)
-        study(args.out, comm)
-    say(comm, f"wrote {_shown(args.out)}")
+        study(out, comm)
+    say(comm, f"wrote {_shown(out)}")
     return DONE
 
 

@@ -1,5 +1,6 @@
 """Table 1 and Tests 1 to 5 of the paper: the truth, the recipe as printed, and ours, from the same data."""
 
+import re
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..errors import require
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.noise import Noise
@@ -18,7 +20,7 @@ from ..runtime.parallel import on_root, say
 from ..scoring import scored
 from ..simulation import simulate
 from . import variants
-from .common import ALONE, distance, letter, spread, true_modes, truth, with_solver, write_report
+from .common import ALONE, distance, letter, spread, table, true_modes, truth, with_solver, write_report
 from .figures import curves, gallery
 
 TABLE_1 = [5.7122, 1.6383, 0.1630, 0.0118, 0.0091, 0.0077, 0.0067, 0.0061, 0.0055, 0.0057, 0.0058, 0.0054]
@@ -37,26 +39,51 @@ ADDED = (
 
 
 class Test(NamedTuple):
-    """`vary` is the setting under test. Such a test concerns convexification, so ours has no fit there."""
+    """One case. `number` is that of the paper's test that it belongs to, or None if the paper does not have it.
+
+    `vary` is the setting under test. Such a test concerns convexification, so ours has no fit there.
+    """
 
     figure: str
     name: str
     case: Case
     vary: tuple[str, int] | None = None
+    number: int | None = None
 
 
 def tests() -> list[Test]:
     a = letter()
     return [
-        *(Test("contrast", f"A, c = {c}", letter(c=c)) for c in (5, 10, 15, 20, 30)),
-        Test("shapes", "Omega", letter("Omega")),
-        Test("shapes", "SZ", letter("SZ")),
-        *(Test("shapes", f"A, {percent}% noise", replace(a, noise=Noise(gain=percent / 100))) for percent in (3, 5)),
-        *(Test("shapes", f"Omega, {p}% noise", replace(letter("Omega"), noise=Noise(gain=p / 100))) for p in (3, 5)),
+        Test("contrast", "A, c = 5", a, number=1),
+        *(Test("contrast", f"A, c = {c}", letter(c=c), number=2) for c in (10, 15, 20, 30)),
+        Test("shapes", "Omega", letter("Omega"), number=3),
+        Test("shapes", "SZ", letter("SZ"), number=4),
+        *(
+            Test("shapes", f"{name}, {percent}% noise", replace(case, noise=Noise(gain=percent / 100)), number=5)
+            for name, case in (("A", a), ("Omega", letter("Omega")))
+            for percent in (3, 5)
+        ),
         *(Test("white", f"A, {white:.2%} white", replace(a, noise=Noise(white=white))) for white in WHITE),
-        *(Test("lambda", f"lambda = {value}", a, ("carleman", value)) for value in range(8)),
-        *(Test("modes", f"N = {value}", a, ("modes", value)) for value in (1, 2, 3, 5, 7, 12)),
+        *(Test("lambda", f"lambda = {value}", a, ("carleman", value), number=1) for value in range(8)),
+        *(Test("modes", f"N = {value}", a, ("modes", value), number=1) for value in (1, 2, 3, 5, 7, 12)),
     ]
+
+
+def select_tests(choice: str) -> tuple[str, list[Test]]:
+    """Returns a title and the cases of the paper's test of that number, or of the one case of that name."""
+    cases = tests()
+    wanted = short_name(choice)
+    if numbered := [test for test in cases if test.number and str(test.number) == wanted]:
+        return f"Test {wanted}", numbered
+    named = [test for test in cases if short_name(test.name) == wanted]
+    names = ", ".join(short_name(test.name) for test in cases)
+    require(named, f"there is no test {choice!r}; give the paper's 1, 2, 3, 4 or 5, or one case: {names}")
+    return named[0].name, named
+
+
+def short_name(name: str) -> str:
+    """Returns the name in a form that a shell and a file system take, such as a-c-5 for "A, c = 5"."""
+    return "-".join(re.findall(r"[a-z]+|[\d.]+", name.lower()))
 
 
 def mode_norms(case: Case) -> Array:
@@ -112,6 +139,24 @@ def _draw(path: Path, chosen: list[tuple[Test, dict[str, Any], list[Array]]]) ->
     gallery(path, labels, titles, [images for *_, images in chosen])
 
 
+def _draw_figures(out: Path, done: list[tuple[Test, dict[str, Any], list[Array]]]) -> None:
+    for figure in dict.fromkeys(test.figure for test, *_ in done):
+        _draw(out / f"{figure}.png", [each for each in done if each[0].figure == figure])
+
+
+def reproduce_selected(title: str, cases: list[Test], out: Path, comm: MPI.Comm) -> None:
+    """Writes summary.json, tables.md and the figures of these cases alone, and prints their table."""
+    results = spread(title, compare, [(test,) for test in cases], comm)
+    rows = [row for row, _ in results]
+
+    def write() -> None:
+        write_report(out, {title: rows}, [ADDED])
+        _draw_figures(out, [(test, row, images) for test, (row, images) in zip(cases, results, strict=True)])
+
+    on_root(comm, write)
+    say(comm, table(rows).rstrip())
+
+
 def reproduce(out: Path, comm: MPI.Comm) -> None:
     """Writes summary.json, tables.md and the figures."""
     cases, norms = tests(), mode_norms(letter())
@@ -132,8 +177,7 @@ def reproduce(out: Path, comm: MPI.Comm) -> None:
         }
         write_report(out, tables, notes, mode_norms=norms.tolist(), tail_share=float(norms[3:].sum() / norms.sum()))
         curves(out / "table1.png", {"Table 1: norms of the modes": (table_1, "linear", "log")})
-        for figure in dict.fromkeys(test.figure for test in cases):
-            _draw(out / f"{figure}.png", [each for each in done if each[0].figure == figure])
+        _draw_figures(out, done)
         if headline := [each for each in done if each[0].name in HEADLINE]:
             _draw(out / "letters.png", headline)
         best = sorted(attempts, key=lambda pair: pair[0]["least error"])[:3]
