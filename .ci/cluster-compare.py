@@ -1,4 +1,7 @@
-"""cluster-compare.py RESULT REFERENCE RANKS [full]: fails unless that many ranks gave the image of one."""
+"""cluster-compare.py RESULT REFERENCE RANKS [full]: fails unless that many ranks gave the image of one.
+
+With `full`, the result must also come from two views, with the first stage on the whole grid.
+"""
 
 import sys
 
@@ -23,6 +26,10 @@ def main(folder: str, reference_folder: str, ranks: str, start: str = "") -> Non
         cells = result.summary["start_cells"]
         require(cells == result.summary["grid"]["cells"], f"the first stage had only {cells} cells")
         print(f"  the first stage had all {' x '.join(map(str, cells))} cells")
+        for summary in result.summary, reference.summary:
+            views = len(summary["data"].get("views", [summary["data"]]))
+            require(views == 2, f"the solve on {summary['ranks']} ranks had {views} views, not 2")
+        print("  it had two views")
     for name in "mu_a_convexification", "mu_a":
         image = reference.gather(name)
         difference = np.linalg.norm(result.gather(name) - image) / np.linalg.norm(image)
