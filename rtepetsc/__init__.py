@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .runtime import borrow as _borrow
 
 if TYPE_CHECKING:
+    from .carleman import Convexification
     from .errors import InputError
     from .estimation import estimate
     from .experiment.case import Case
@@ -28,13 +29,14 @@ if TYPE_CHECKING:
     from .reconstruction import plan, reconstruct, run
     from .result import Result, load_result
     from .review import diagnose
+    from .scoring import score
     from .simulation import simulate
 
 __version__ = "0.1.0"
 __all__ = [
-    "ArrayField", "Ball", "Block", "Bump", "Case", "Data", "Domain", "InputError", "Instrument", "Letter", "Noise",
-    "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "diagnose", "estimate", "load_case",
-    "load_data", "load_result", "plan", "reconstruct", "run", "save_data", "simulate",
+    "ArrayField", "Ball", "Block", "Bump", "Case", "Convexification", "Data", "Domain", "InputError", "Instrument",
+    "Letter", "Noise", "Overlay", "Result", "Scan", "Scattering", "Series", "Settings", "Sources", "diagnose",
+    "estimate", "load_case", "load_data", "load_result", "plan", "reconstruct", "run", "save_data", "score", "simulate",
 ]  # fmt: skip
 
 _SERIAL = {
@@ -53,11 +55,13 @@ _SERIAL = {
     "experiment.settings": ("Settings",),
 }
 _PARALLEL = {
+    "carleman": ("Convexification",),
     "estimation": ("estimate",),
     "io.results.vtk_files": ("Series",),
     "reconstruction": ("plan", "reconstruct", "run"),
     "result": ("Result", "load_result"),
     "review": ("diagnose",),
+    "scoring": ("score",),
     "simulation": ("simulate",),
 }
 

@@ -7,13 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .convexification.layout import useful_ranks
-from .convexification.settings import most_modes, outline, slices_only, start_grid
+from .convexification.memory import matrix_entries, peak_bytes, stores_matrix, unknown_count
+from .convexification.settings import control_for, fans_of, most_modes, outline, slices_only, start_grid
 from .errors import require
 from .experiment.case import Case
 from .experiment.geometry import Array, Grid
 from .experiment.medium import Medium
-from .experiment.pose import Pose
 from .experiment.settings import Reasons
 from .fitting.settings import defaults_of, finest_grid, lateral_axes, second_stage
 from .intake import Measured, listed, model_for
@@ -21,7 +20,6 @@ from .materials.memory import peak_bytes as shapes_bytes
 from .materials.settings import search_for
 from .measurement.data import Data
 from .measurement.sheet import HALO
-from .numerics.dissection import factor_entries
 from .runtime import memory
 from .runtime.parallel import agreed
 from .views.geometries import planned_panel, split
@@ -32,8 +30,8 @@ from .views.view import like_grid
 
 LIBRARIES = 320e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
-VECTORS = 16
-"""Arrays of the size of the first stage's unknowns that exist at one time."""
+AS_AIJ = 10
+"""If the matrix of several views is assembled, it and its copies take so many times the bytes of its upper blocks."""
 SCREENED, KEPT, DETECTOR = 110, 20, 180
 """Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
 CORRECTED = 12
@@ -78,9 +76,7 @@ def _sizes(case: Case, data: Measured | None, ranks: int) -> tuple[dict[str, Any
     lines, defaults = [rig for rig in rigs if rig.medium], defaults_of(models)
     mode = second_stage(case, slices_only(case), bool(lines), reasons)
     grid = start_grid(case, None if mode == "never" else defaults.start_cells, reasons)
-    stages = (_first_stage(case, rig.medium, rig.pose, len(rig.places), grid, ranks) for rig in lines)
-    none = dict.fromkeys(("planes", "modes", "unknowns", "working_ranks", "largest_index"), 0) | {"ranks": ranks}
-    figures, first = max(stages, key=lambda stage: stage[1].max(), default=(none, np.zeros(ranks)))
+    figures, first = _first_stage(case, lines, grid, ranks)
     lateral = lateral_axes(case, [rig.places for rig in rigs])
     fine = finest_grid(case, lateral, defaults, reasons)
     fine = case.grid if mode == "never" else fine
@@ -116,28 +112,31 @@ def _readings(case: Case, rig: Rig, ranks: int) -> tuple[float, float]:
     return kept * own + (0 if rig.panel else DETECTOR * rig.detectors), SCREENED * readings * share
 
 
-def _first_stage(
-    case: Case, medium: Medium, pose: Pose, sources: int, grid: Grid, ranks: int
-) -> tuple[dict[str, Any], Array]:
-    modes, seen = most_modes(case.solver, medium, sources), like_grid(medium.domain, pose.axes, grid)
-    fan, recipe = outline(case, medium, pose, seen, modes, Reasons(case.solver))
-    block, (nx, ny), count = recipe.block, fan.cells, len(fan.tilts)
-    used, full, nodes = useful_ranks(fan, ranks), (nx + 1.0) * (ny + 1), (nx + 1.0) * (fan.rows + 1)
-    steps = (6 if count > 1 else 5) if recipe.scheme == "box" else 5 * case.domain.dim - 2
-    matrix = ((steps - 1) * nodes + full) * (8 * block**2 + 4) * (1 + (case.solver.optimizer == "newton"))
-    planes = matrix + 4 * np.array([factor_entries(int(rows) + 1, nx + 1, block) for rows in fan.rows])
-    planes += 8 * VECTORS * block * full
-    peaks = np.zeros(ranks)
-    peaks[:used] = planes[0] if count == 1 else np.add.reduceat(planes, fan.split(used)[:-1])
-    peaks[:used] += 8 * full * block * (3 * steps * block + 4 * (modes + medium.kernel_nodes))
+def _first_stage(case: Case, lines: Sequence[Rig], grid: Grid, ranks: int) -> tuple[dict[str, Any], Array]:
+    """Counts, and the peak bytes of each rank, for the views from lines of sources."""
+    seen = [(rig.medium, rig.pose, len(rig.places)) for rig in lines if rig.medium and rig.pose]
+    if not seen:
+        none = dict.fromkeys(("planes", "modes", "unknowns", "working_ranks", "largest_index"), 0)
+        return none | {"ranks": ranks}, np.zeros(ranks)
+    given, several = case.solver, len(seen) > 1
+    fans = fans_of(case, [like_grid(medium.domain, pose.axes, grid) for medium, pose, _ in seen], given.plane_rows)
+    modes = max(most_modes(given, medium, sources) for medium, _, sources in seen)
+    recipe = outline(case, seen[0][0], modes, len(seen), Reasons(given))
+    block, planes = modes + bool(recipe.coupling), sum(len(fan.tilts) for fan in fans)
+    optimizer = control_for(given, False, Reasons(given)).optimizer
+    stored = stores_matrix(fans, block, ranks) or optimizer != "gauss-newton" or recipe.scheme != "box"
+    matrices = (
+        stored * (1 + (optimizer == "newton")) * (2 if recipe.scheme != "box" else 1) * (AS_AIJ if several else 1)
+    )
+    nodes = max(planes, ranks * (planes > 1)) * np.prod(np.max([fan.cells for fan in fans], axis=0) + 1.0)
     return {
-        "planes": count,
+        "planes": planes,
         "modes": modes,
-        "unknowns": int(nodes.sum() * block),
+        "unknowns": unknown_count(fans, block, int(np.prod(grid.cells, dtype=object))),
         "ranks": ranks,
-        "working_ranks": used,
-        "largest_index": int(max(count * full * block, steps * count * full * block**2 / used)),
-    }, peaks
+        "working_ranks": min(ranks, planes if planes > 1 else fans[0].cells[1]),
+        "largest_index": int(max(nodes * block, stored * matrix_entries(fans, block, ranks).max())),
+    }, peak_bytes(fans, block, ranks, modes + seen[0][0].kernel_nodes, matrices)
 
 
 def require_room(case: Case, data: Measured | None, comm: MPI.Comm) -> None:

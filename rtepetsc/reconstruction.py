@@ -5,7 +5,6 @@ files -> views -> [padding] -> [convexification] -> fit of cells -> [fit of shap
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .briefing import announced_views, data_report
+from .carleman import first_stage
 from .convexification.settings import slices_only, start_grid
-from .convexification.stage import convexify
 from .diagnosis.examination import examine
 from .diagnosis.resolution import PLANNED, resolution
 from .diagnosis.set_up import SetUp
@@ -26,7 +25,6 @@ from .distribution.slabs import field_box, image_slabs
 from .errors import require
 from .estimation import require_room
 from .experiment.case import Case
-from .experiment.fields import cell_means
 from .experiment.geometry import Array, Box, Grid
 from .experiment.settings import Reasons, Settings
 from .fitting.calibration import followed, moved_views, report_geometry, wanted_moves
@@ -40,21 +38,20 @@ from .io.checkpoint import Checkpoint, OtherProblem, identity, stored_version
 from .io.results import SERIES
 from .materials.fit import fit_shapes
 from .materials.settings import Search, search_for
-from .migration import from_format_1
+from .migration import migrate
+from .reporting import result_fields, result_summary
 from .result import Result
 from .runtime.parallel import agreed, private
 from .runtime.progress import Interrupted, Layers, Progress
 from .runtime.startup import one_thread
 from .runtime.timing import LOGGED
-from .scoring import scored
+from .scoring import score
 from .simulation import simulated
 from .views.view import LineView, View
 
 Folder = str | PathLike[str]
 Frame = Callable[[float, Grid, Box, dict[str, Array]], None]
 """Receives (time, grid, this rank's box, its fields), on every rank."""
-CHECKPOINT_ONLY = "stage", "frames", "trials", "search"
-"""The entries of the progress record that the summary leaves out."""
 
 
 def reconstruct(
@@ -102,7 +99,7 @@ def run(
             if case.solver.materials is not None or not case.materials:
                 raise
             result = from_data_for(Settings())  # up to format 2, known levels got the data of a fit of cells
-    return result if result.summary["interrupted"] else scored(result, case)
+    return result if result.summary["interrupted"] else score(result, case)
 
 
 def plan(case: Case, *, comm: MPI.Comm | None = None) -> Result:
@@ -145,7 +142,7 @@ def _reconstruct(
     fields: dict[str, Array] = {}
 
     def result(interrupted: str = "", frame: dict[str, Any] | None = None) -> Result:
-        summary = _summary(views, reasons, progress, interrupted) | {"diagnosed": "resolution" in fields}
+        summary = result_summary(views, reasons, progress, interrupted) | {"diagnosed": "resolution" in fields}
         return Result(case.grid, box, dict(fields), summary, callers or MPI.COMM_WORLD, frame)
 
     with progress.clock("set-up"):
@@ -156,8 +153,7 @@ def _reconstruct(
     if folder is not None:
         checkpoint = Checkpoint(Path(folder), identity(case, [view.fingerprint() for view in views]), comm)
         progress.resume_from(checkpoint)
-        if checkpoint.version == 1:
-            from_format_1(case, progress)
+        migrate(checkpoint.version, case, views, progress)
         reasons.recall(progress.record.get("settings", {}), progress.record.get("choices", {}))
     if show := series.get("iterates"):
         progress.show = lambda n, image, grid: show(n, case.grid, box, {"mu_a": as_field(_on(case, image, grid, comm))})
@@ -165,7 +161,7 @@ def _reconstruct(
         images, final = _solve(case, data, views, reasons, progress)
         if "radiance" in series:
             _radiance_frames(views[0], images["mu_a"], series["radiance"], progress)
-        fields |= _fields(case, images, box, progress)
+        fields |= result_fields(case, images, box, _factor(progress))
         if not case.solver.diagnostics or slices_only(case):
             return result()
         if save:
@@ -205,7 +201,7 @@ def _solve(
     why = "as solver.second_stage asks" if lines else "since convexification needs sources on lines or, in 2-D, on arcs"
     progress.say(f"start: mu_a = 0, {why}" if mode == "alone" else "start: convexification")
     with LOGGED["convexification"]:
-        start = np.zeros(slabs.local) if mode == "alone" else convexify(lines, grid, reasons, progress)
+        start = np.zeros(slabs.local) if mode == "alone" else first_stage(lines, grid, reasons, progress)
     images = {"mu_a": _on(case, start, grid, comm)}
     if mode == "never":
         return images, None
@@ -280,32 +276,3 @@ def _radiance_frames(view: View, image: Array, show: Frame, progress: Progress) 
         return
     for alpha, radiance in frames:
         show(alpha, case.grid, field_box(case.grid, progress.comm), {"radiance": as_field(radiance)})
-
-
-def _fields(case: Case, images: dict[str, Array], box: Box, progress: Progress) -> dict[str, Array]:
-    fields = {name: as_field(image) for name, image in images.items()}
-    fields["mu_a"] = fields["mu_a"].clip(*case.solver.bounds)
-    if case.solver.clear is not None:
-        fields["mu_a"] *= cell_means(case.solver.clear, case.grid, box, 1) == 0
-    mu_s = _factor(progress) * cell_means(case.scattering.mu_s, case.grid, box)
-    return {"mu_a": fields["mu_a"], "a": fields["mu_a"] + mu_s} | fields
-
-
-def _summary(views: Sequence[View], reasons: Reasons, progress: Progress, interrupted: str) -> dict[str, Any]:
-    record = {name: value for name, value in progress.record.items() if name not in CHECKPOINT_ONLY}
-    second, given = record.get("second_stage", {}), views[0].case.solver
-    first = record.get("convexification", {"converged": True, "reason": second.get("stop")})
-    delivered = next((stage for stage in (record.get("shapes", {}), second) if stage.get("kept")), first)
-    reasons.pick("white_noise", given.white_noise, views[0].noise.white, "estimated from the readings")
-    reasons.pick("gain_noise", given.gain_noise, views[0].noise.gain, "estimated from differences between detectors")
-    return deepcopy(record) | {
-        "converged": first["converged"] and not interrupted and not second.get("failed"),
-        "settled": delivered.get("settled", delivered.get("converged", False)) and not interrupted,
-        "reason": interrupted or (second["stop"] if second.get("failed") else first["reason"]),
-        "interrupted": bool(interrupted),
-        "iterations": first.get("iterations", 0),
-        "data": data_report(views),
-        "timings": progress.comm.bcast(progress.clock.report()),
-        "settings": dict(sorted(reasons.values.items())),
-        "choices": reasons.reasons,
-    }

@@ -88,7 +88,7 @@ def test_absorption_can_be_left_unread(load):
     [
         ("[instrument]\nuse_shots = 0:90:2", "a range goes in quotes"),
         ("[instrument]\norbit = parallel", "a word goes in quotes"),
-        ("format_version = 6\n[future]", "format_version = 6 is newer"),
+        ("format_version = 7\n[future]", "format_version = 7 is newer"),
         ("[scatering]", "unknown table 'scatering' in the file; did you mean 'scattering'?"),
         ("[scattering]\nnormalise = true", "did you mean 'normalize'?"),
         ("[scattering]\nkernel = 1", "unknown key 'kernel'"),

@@ -36,4 +36,5 @@ if __name__ == "__main__":
         api.run(replace(tiny_case(3, api.Scattering(mu_s=0.0)), cells=(6, layers, 6), instrument=orbit))
     orbit = api.Instrument(orbit="parallel", pixels=(16,), pitch=0.1, shots=8)
     api.run(replace(tiny_case(2, api.Scattering(mu_s=0.0)), instrument=orbit))
+    api.run(replace(tiny_case(2, None), instrument=api.Instrument(turns=(0, 90))))
     api.run(replace(tiny_case(2, None), solver=api.Settings(materials=1, shape_starts=1, diagnostics=False)))

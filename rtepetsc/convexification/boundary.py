@@ -5,27 +5,27 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..experiment.fan import Fan, Slices
-from ..experiment.geometry import Array
+from ..experiment.geometry import Array, Grid
 from ..experiment.medium import Medium
 from ..transport.paper.radiance import batches, log_radiance
 from ..views.view import LineView
 from .basis import Basis
-from .layout import Layout
+from .layout import Part
 from .series import Expansion
 
 
-def background(medium: Medium, layout: Layout, expansion: Expansion, measured: Array) -> tuple[Array, Array]:
+def background(medium: Medium, part: Part, expansion: Expansion, measured: Array) -> tuple[Array, Array]:
     """For the medium without absorber: W at the owned nodes, and ln u (nodes, alpha) at those that are `measured`."""
-    fan, flat = layout.fan[layout.planes], layout.shape[0] == 1
+    fan, flat = part.fan[part.planes], medium.domain.dim == 2
     across = int(np.ceil((80 if flat else 32) / fan.cells[0]))
     cuts = across, max(medium.sublayers(fan.cells[1]), round(across * fan.cells[0] / fan.cells[1]))
-    modes = np.zeros((*layout.owned, expansion.psi.shape[1])) + np.log(medium.inflow) * expansion.projection.sum(axis=0)
+    modes = np.zeros((*part.shape, expansion.psi.shape[1])) + np.log(medium.inflow) * expansion.projection.sum(axis=0)
     values, numbers = np.full((measured.sum(), len(expansion.alpha)), np.log(medium.inflow)), measured.cumsum() - 1
     for batch in [] if medium.scattering.absent else batches(len(fan.tilts)):
-        levels = log_radiance(medium, fan[batch], 0.0, expansion.alpha, cuts, layout.comm if flat else MPI.COMM_SELF)
+        levels = log_radiance(medium, fan[batch], 0.0, expansion.alpha, cuts, part.comm)
         for level, (w, _) in enumerate(levels):
-            if layout.rows.start <= level < layout.rows.stop:
-                at = batch, level - layout.rows.start
+            if part.rows.start <= level < part.rows.stop:
+                at = batch, level - part.rows.start
                 modes[at] = w.T @ expansion.projection
                 values[numbers.reshape(measured.shape)[at][measured[at]]] = w.T[measured[at]]
     return modes, values
@@ -39,65 +39,68 @@ def rim(fan: Fan, plane: int) -> NDArray[np.bool_]:
     return on & (row > 0) & (row <= fan.rows[plane])
 
 
-def node_points(fan: Fan, plane: int) -> Array:
-    return fan.points(fan.grid.edges[0], fan.grid.edges[-1][:, None], fan.tilts[plane])
-
-
 class Boundary:
-    """`measured` marks the owned nodes of the top and sides. `values` holds W - `anchor` there and on the bottom.
+    """The boundary values of one view, on this rank's `part` of its fan, which may be empty. Collective.
 
-    `anchor` is the empty medium's W, or zero if the functional does without it. `grams` has, for each plane, those of
-    Expansion at its measured nodes, and `whole` marks the nodes where nothing is absent.
+    `measured` marks the nodes of the top and sides, and `data` holds W less the anchor at them. The anchor is the empty
+    medium's W if the functional is `relative` to it, and else zero. `grams` has those of Expansion at the measured
+    nodes, and `whole` marks the nodes where no reading is absent.
     """
 
-    def __init__(self, view: LineView, layout: Layout, basis: Basis, relative: bool) -> None:
-        self.medium, self.layout, self.basis = view.medium, layout, basis
-        medium = view.medium
-        fan, planes = layout.fan, range(layout.planes.start, layout.planes.stop)
+    def __init__(self, view: LineView, grid: Grid, part: Part, basis: Basis, relative: bool) -> None:
+        """The readings are binned to suit `grid`, which is one of the rig."""
+        self.medium, self.part, self.basis = view.medium, part, basis
+        medium, fan = view.medium, part.fan
         expansion, inflow = Expansion(basis, view.sources), np.log(medium.inflow)
         self.constant = expansion.projection.sum(axis=0)
-        self.measured = np.array([rim(fan, plane)[layout.rows] for plane in planes])
-        self.points = np.array([node_points(fan, plane)[layout.rows] for plane in planes])[self.measured]
-        self.values = np.zeros((*layout.owned, basis.modes))
-        self.anchor, self._open = self.values.copy(), inflow
-        self._entry = 0.0 if relative else inflow
+        self.measured = np.array([rim(fan, plane)[part.rows] for plane in part.numbers], bool).reshape(part.shape)
+        plane, row, column = np.nonzero(self.measured)
+        x1, y = fan.grid.edges[0][column], fan.grid.edges[-1][part.rows][row]
+        points = fan.points(x1, y, fan.tilts[part.planes][plane])
+        self._anchor: Array | float = 0.0
+        self._entering, open_beam = 0.0 if relative else inflow, inflow
         if relative:
-            self.anchor, empty = background(medium, layout, expansion, self.measured)
-            self._open = 0.0 if view.relative else inflow - empty
-        elif layout.rows.start == 0:
-            self.values[:, 0] = inflow * self.constant
-        self._expansion = expansion
-
-    def fill(self, values: Array, weights: Array) -> None:
-        """Takes in the view's readings at `points`. Where a ray enters, its radiance is known without one."""
-        expansion = self._expansion
-        values, known = expansion.padded(values) + self._open, expansion.padded(weights > 0)
-        entering = self.medium.entering(self.points, expansion.alpha) & ~known
-        values[entering], known = self._entry, known | entering
-        self.values[self.measured] = expansion.coefficients(values, known)
-        self.grams = np.split(expansion.grams(known), self.measured.sum(axis=(1, 2)).cumsum()[:-1])
+            self._anchor, empty = background(medium, part, expansion, self.measured)
+            open_beam = 0.0 if view.relative else inflow - empty
+        readings, weights = view.boundary(points, grid)
+        readings, known = expansion.padded(readings) + open_beam, expansion.padded(weights > 0)
+        # Where a ray enters, its radiance is known without a reading.
+        entering = medium.entering(points, expansion.alpha) & ~known
+        readings[entering] = self._entering
+        known |= entering
+        self.data, self.grams = expansion.coefficients(readings, known), expansion.grams(known)
         self.whole = self.measured.copy()
         self.whole[self.measured] = known.all(axis=1)
+        self.signal = self._signal(row + part.rows.start == fan.rows[part.planes][plane], view.comm)
 
-    def signal(self) -> float:
-        """The typical size of `values` on the top where they are large, as a change in ln u. Collective."""
-        plane, row, _ = self.layout.indices()
-        top = self.measured & (row == self.layout.fan.rows[plane])
-        squares = (self.values[top] ** 2).sum(axis=-1) / (2 * self.medium.d)
-        fourth, second = self.layout.comm.allreduce(np.array([squares @ squares, squares.sum()]))
+    def _signal(self, on_top: Array, comm: MPI.Comm) -> float:
+        """The typical size of the data on the top where they are large, as a change in ln u."""
+        squares = (self.data[on_top] ** 2).sum(axis=-1) / (2 * self.medium.d)
+        fourth, second = comm.allreduce(np.array([squares @ squares, squares.sum()]))
         return float(np.sqrt(fourth / max(second, 1e-300)))
 
-    def interpolant(self, paper: bool = False) -> Array:
-        """The transfinite interpolant of `values` within each plane, or the paper's start (6.8).
+    def take_anchor(self) -> Array | float:
+        """Hands over the anchor at the nodes of the part, and keeps no copy."""
+        anchor, self._anchor = self._anchor, np.nan
+        return anchor
+
+    def values(self) -> Array:
+        """W less the anchor on the whole boundary, the bottom included, and zero at the other nodes."""
+        values = np.zeros((*self.part.shape, self.basis.modes))
+        if self.part.rows.start == 0:
+            values[:, 0] = self._entering * self.constant
+        values[self.measured] = self.data
+        return values
+
+    def interpolant(self, values: Array, paper: bool = False) -> Array:
+        """The transfinite interpolant of boundary values within each plane, or the paper's start (6.8).
 
         That is the mean of the linear interpolants across and up. It misses the boundary values, so they are put back.
         """
-        layout, values = self.layout, self.values
-        plane, row, column = layout.indices()
-        rows = layout.fan.rows[plane]
+        plane, row, column = self.part.indices()
+        rows = self.part.fan.rows[plane]
         ends = np.stack([(values * (row == end)[..., None]).sum(axis=1, keepdims=True) for end in (0, rows)])
-        if layout.shape[0] == 1:
-            layout.comm.Allreduce(MPI.IN_PLACE, ends)
+        self.part.comm.Allreduce(MPI.IN_PLACE, ends)
         s, t = (column / column.max())[..., None], (row / rows)[..., None]
 
         def across(field: Array) -> Array:

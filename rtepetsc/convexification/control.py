@@ -22,8 +22,11 @@ class Control:
 
 @dataclass
 class Outcome:
+    """`history` has J at each iterate. `image_iterations` are the inner ones, on the image that several views share."""
+
     converged: bool = False
     reason: str = ""
     iterations: int = 0
     linear_iterations: int = 0
+    image_iterations: int = 0
     history: list[float] = field(default_factory=list)

@@ -1,145 +1,239 @@
-"""Second derivatives of the functional, assembled plane by plane into a symmetric block matrix."""
+"""The matrix of the functional's second derivatives: assembled, or applied without storing it."""
 
-from collections.abc import Callable
-from itertools import product
-from typing import Literal
+from abc import ABC, abstractmethod
+from types import SimpleNamespace
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..experiment.geometry import Array
-from ..numerics.dissection import UPPER
 from ..numerics.options import defaults
-from .blocks import add_products
 from .functional import Functional
-from .priors import OFFSETS
-from .sites import State
+from .image import Diagonals
+from .options import PREFIX
+from .planes import Plane
+from .sparse import compressed, csr_arrays, distributed, own_rows
+from .stencils import Kind, Stencils, diagonal_of
+from .unknowns import OneView
 
-Kind = Literal["gauss-newton", "newton", "sobolev"]
-"""Which matrix: J^T J with the penalties, the exact Hessian, or the Gram matrix of the H1 inner product."""
+
+class Factors(Protocol):
+    """A preconditioner that is made from the same stencils as the matrix."""
+
+    def factor(self, plane: Plane, stencil: Array) -> None: ...
+
+    def take_image(self, matrix: Diagonals) -> None: ...
 
 
-class Hessian:
-    """`matrix` holds the upper triangle in blocks. The option -mat_type baij or aij stores all of it.
+class Hessian(ABC):
+    """`matrix` stays the same object from one x to the next."""
 
-    A plane's part is first summed in a stencil, an array [plane, row, column, unknown, step, unknown] over the
-    ghosted nodes of that plane and, if the scheme reaches them, of the planes next to it.
+    matrix: PETSc.Mat
+
+    def __init__(self, functional: Functional, upper_only: bool = True) -> None:
+        self.functional, self.stencils = functional, Stencils(functional, upper_only)
+        self.one_view = isinstance(functional.unknowns, OneView)
+        self._priors: Diagonals = {}
+        self._added: list[PETSc.Mat] = []
+
+    def assemble(self, x: PETSc.Vec, kind: Kind, factors: Factors | None = None) -> None:
+        """Brings the matrix, and any factors, up to date at x. Of the added terms the factors get only the diagonal."""
+        functional, image = self.functional, self.functional.image
+        nodes, cells = functional.split(x)
+        if image:
+            self._priors = image.mass() if kind == "sobolev" else image.hessian(cells, exact=kind == "newton")
+        self._forget_added()
+        self._added = [] if kind == "sobolev" else functional.added_jacobians(x)
+        added = self._added_diagonal(x) if factors and self._added else {}
+        self._begin(nodes)
+        for plane, stencil in self.stencils.of_planes(nodes, kind, self._priors if self.one_view else {}):
+            self._store(plane, stencil)
+            if factors:
+                own = stencil[self.stencils.reach]
+                for on_nodes in list(added.values())[:1]:
+                    diagonal_of(own[1:-1, 1:-1])[..., : on_nodes.shape[-1]] += on_nodes[
+                        plane.sites.index, : len(own) - 2
+                    ]
+                factors.factor(plane, own)
+        if factors and not self.one_view:
+            on_cells = added["image"][..., 0] if added else 0.0
+            factors.take_image(self._priors | {(0, 0, 0): self._priors[0, 0, 0] + on_cells})
+        self._finish()
+
+    def _added_diagonal(self, x: PETSc.Vec) -> dict[str, Array]:
+        """The diagonal of the added terms' J^T J, by the parts of x."""
+        diagonal = x.duplicate()
+        diagonal.zeroEntries()
+        for jacobian in self._added:
+            squares = distributed(own_rows(jacobian) ** 2, x.getLocalSize(), self.functional.comm)
+            ones = squares.createVecLeft()
+            ones.set(1.0)
+            squares.multTransposeAdd(ones, diagonal, diagonal)
+            ones.destroy()
+            squares.destroy()
+        parts = {name: part.copy() for name, part in self.functional.unknowns.arrays(diagonal).items()}
+        diagonal.destroy()
+        return parts
+
+    @abstractmethod
+    def _begin(self, nodes: Array) -> None:
+        """Called before the first plane, with the ghosted nodes."""
+
+    @abstractmethod
+    def _store(self, plane: Plane, stencil: Array) -> None:
+        """Called with each owned plane's stencil."""
+
+    @abstractmethod
+    def _finish(self) -> None:
+        """Called after the last plane."""
+
+    def _forget_added(self) -> None:
+        while self._added:
+            self._added.pop().destroy()
+
+    def destroy(self) -> None:
+        self._forget_added()
+        self.matrix.destroy()
+
+
+class OnNodes(Hessian):
+    """The matrix on the nodes of the planes, which is the whole matrix for one view with no added term.
+
+    It holds the upper triangle in blocks, unless `storage` or the option -mat_type asks for baij or aij.
     """
 
-    def __init__(self, functional: Functional) -> None:
-        self.functional, layout = functional, functional.layout
-        self.matrix = matrix = PETSc.Mat().create(comm=layout.comm)
+    def __init__(self, functional: Functional, storage: str | None = None) -> None:
+        layout = functional.layout
+        self.matrix = self.on_nodes = matrix = PETSc.Mat().create(comm=layout.comm)
         matrix.setSizes(((int(np.prod(layout.owned)) * layout.block, None),) * 2, bsize=layout.block)
-        matrix.setType("sbaij")
-        matrix.setFromOptions()
-        self._steps = self._choose_steps(upper_only="sbaij" in matrix.getType())
-        self._reach = int(functional.scheme.couples_planes)
-        self._pairs = np.array(
-            [
-                (i, j, self._reach + here[0], *here[1:], self._steps[step])
-                for (i, here), (j, there) in product(enumerate(functional.scheme.offsets), repeat=2)
-                if (step := tuple(np.subtract(there, here))) in self._steps
-            ]
-        )
+        matrix.setOptionsPrefix(PREFIX)
+        matrix.setType(storage or "sbaij")
+        if storage is None:
+            matrix.setFromOptions()
+        super().__init__(functional, upper_only="sbaij" in matrix.getType())
         # PETSc's unrolled kernel for blocks of 11 gives wrong products on several ranks (seen in 3.18 and 3.26).
-        with defaults(mat_no_unroll=layout.block == 11):
+        with defaults(mat_no_unroll=layout.block == 11), defaults(PREFIX, mat_no_unroll=layout.block == 11):
             self._preallocate()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-
-    def _choose_steps(self, upper_only: bool) -> dict[tuple[int, ...], int]:
-        functional = self.functional
-        steps = [(0, k, i) for k, i in UPPER]
-        steps += [tuple(np.subtract(*pair)) for pair in product(functional.scheme.offsets, repeat=2)]
-        if functional.recipe.tie and functional.layout.shape[0] > 1:
-            steps.append((1, 0, 0))
-        steps += [(-p, -k, -i) for p, k, i in steps]
-        kept = [step for step in dict.fromkeys(steps) if not upper_only or step >= (0, 0, 0)]
-        return {step: index for index, step in enumerate(kept)}
+        _declare_symmetric(matrix)
 
     def _columns(self, plane: Array, row: Array, column: Array) -> NDArray[np.int32]:
-        """The numbers (..., steps) of the nodes that each node couples to, or -1."""
-        number = self.functional.layout.number
-        columns = np.stack([number(plane + p, row + k, column + i) for p, k, i in self._steps], axis=-1)
-        return np.where(columns[..., :1] < 0, -1, columns)
+        """The numbers (nodes, steps) of the nodes that each node couples to, or -1."""
+        number, steps = self.functional.layout.number, self.stencils.steps
+        columns = np.stack([number(plane + p, row + k, column + i) for p, k, i in steps], axis=-1)
+        return np.where(columns[..., :1] < 0, -1, columns).reshape(-1, len(steps))
 
     def _preallocate(self) -> None:
         layout = self.functional.layout
-        columns = self._columns(*layout.indices()).reshape(-1, len(self._steps))
-        self._first = (layout.planes.start * layout.shape[1] + layout.rows.start) * layout.shape[2]
-        near = ((columns >= self._first) & (columns < self._first + len(columns))).sum(axis=1)
+        columns = self._columns(*layout.indices())
+        first = (layout.planes.start * layout.shape[1] + layout.rows.start) * layout.shape[2]
+        near = ((columns >= first) & (columns < first + len(columns))).sum(axis=1)
         counts = near.clip(1), (columns >= 0).sum(axis=1) - near
-        spread = layout.block if self.matrix.getType() in ("seqaij", "mpiaij") else 1
-        self.matrix.setPreallocationNNZ([np.repeat(n * spread, spread).astype(PETSc.IntType) for n in counts])
-        self._idle = (self._first + np.flatnonzero(columns[:, 0] < 0)).astype(PETSc.IntType)[:, None]
+        spread = layout.block if self.on_nodes.getType() in ("seqaij", "mpiaij") else 1
+        self.on_nodes.setPreallocationNNZ([np.repeat(n * spread, spread).astype(PETSc.IntType) for n in counts])
+        self._idle = (first + np.flatnonzero(columns[:, 0] < 0)).astype(PETSc.IntType)[:, None]
 
-    def assemble(self, x: PETSc.Vec, kind: Kind, visit: Callable[[int, Array], None] | None = None) -> None:
-        """Fills the matrix at x. `visit` is shown each owned plane's index and its stencil [row, column, ...]."""
-        functional, layout = self.functional, self.functional.layout
-        nodes, block = layout.ghosted(x), layout.block
-        if self.matrix.assembled:
-            self.matrix.zeroEntries()
-        stencil = np.empty((1 + 2 * self._reach, *nodes.shape[1:], len(self._steps), block))
-        _, row, column = layout.indices(ghosts=1)
-        for index, sites in enumerate(functional.sites):
-            stencil[...] = 0
-            if len(sites.x):
-                self._add_sites(State(sites, nodes, functional.anchor), kind, stencil)
-            self._add_nodes(nodes, index, kind, stencil[self._reach])
-            if visit:
-                visit(index, stencil[self._reach])
-            plane = functional.planes[index] + np.arange(-self._reach, self._reach + 1)[:, None, None]
-            columns = self._columns(plane, row, column).reshape(-1, len(self._steps))
-            self._insert(columns[:, :1].copy(), columns, stencil.reshape(len(columns), -1))
-        for idle in np.array_split(self._idle, len(functional.sites)):
-            self._insert(idle, idle, np.tile(np.eye(block).ravel(), (len(idle), 1)))
-        self.matrix.assemble()
+    def _begin(self, nodes: Array) -> None:
+        if self.on_nodes.assembled:
+            self.on_nodes.zeroEntries()
+
+    def _store(self, plane: Plane, stencil: Array) -> None:
+        layout, reach = self.functional.layout, self.stencils.reach
+        planes = layout.planes.start + plane.sites.index + np.arange(-reach, reach + 1)[:, None, None]
+        _, rows, across = layout.indices(ghosts=1)
+        columns = self._columns(planes, rows[:, : stencil.shape[1]], across)
+        self._insert(columns[:, :1].copy(), columns, stencil.reshape(len(columns), -1))
+
+    def _finish(self) -> None:
+        layout = self.functional.layout
+        for idle in np.array_split(self._idle, layout.owned[0]):
+            self._insert(idle, idle, np.tile(np.eye(layout.block).ravel(), (len(idle), 1)))
+        self.on_nodes.assemble()
 
     def _insert(self, rows: NDArray[np.int32], columns: NDArray[np.int32], blocks: Array) -> None:
         if len(rows):
-            self.matrix.setValuesBlockedRCV(rows, columns, blocks, PETSc.InsertMode.ADD_VALUES)
+            self.on_nodes.setValuesBlockedRCV(rows, columns, blocks, PETSc.InsertMode.ADD_VALUES)
 
-    def _add_sites(self, state: State, kind: Kind, stencil: Array) -> None:
-        functional, sites = self.functional, state.sites
-        scheme, modes = sites.scheme, sites.modes
-        free = sites.around(functional.free[..., :modes])
-        form = sites.volume * (functional.gram if kind == "sobolev" else functional.roughness)
-        jacobian = state.jacobian(functional.free & (kind != "sobolev"))
-        pairs = self._pairs + np.array([0, 0, 0, *sites.corner[1:], 0])
-        add_products(jacobian, form, free, pairs, sites.shape[1], stencil)
-        if kind == "newton":
-            value, curvature = scheme.jet[0], state.curvature()
-            for i, j, plane, *_, step in self._pairs:
-                target = sites.within(stencil[plane], scheme.offsets[i])[:, :, :modes, step, :modes]
-                target += (value[i] * value[j] * (free[i] & free[j])[:, None] * curvature).reshape(target.shape)
 
-    def _add_nodes(self, nodes: Array, index: int, kind: Kind, stencil: Array) -> None:
-        """Adds the boundary misfit and the priors, and a unit diagonal for each unknown that is held."""
-        functional = self.functional
-        free, volume, modes = functional.free[index + 1], functional.sites[index].volume, functional.recipe.modes
-        diagonal = stencil[1:-1, 1:-1, :, 0]
-        np.einsum("kirr->kir", diagonal)[...] += ~free[1:-1, 1:-1]
-        if kind == "sobolev":
-            np.einsum("kirr->kir", diagonal)[..., modes:] += volume
-            return
-        diagonal[functional.boundary.measured[index], :modes, :modes] += volume * functional.springs[index]
-        if not functional.recipe.tie:
-            return
-        image, free, entries = nodes[index + 1, :, :, -1], free[..., -1], stencil[:, :, -1, :, -1]
-        planes, neighbours = functional.neighbours(nodes, index)
-        prior = functional.priors[index]
-        blocks, links = prior.hessian(image, neighbours, 1.0 if kind == "newton" else 0.8)
-        (k, i), movable = np.divmod(prior.cells, image.shape[1]), free.ravel()[prior.cells]
-        for (one, here), (other, there) in product(enumerate(OFFSETS), repeat=2):
-            if (step := self._steps.get((0, *(there - here)))) is not None:
-                entries[k[one], i[one], step] += volume * blocks[one, other] * (movable[one] & movable[other])
-        inner = (slice(1, -1),) * 2
-        entries[inner][..., 0] += 2 * volume * functional.recipe.wall * (functional.excess(image[inner]) != 0)
-        for plane, link in zip(planes, links, strict=True):
-            if (plane, 0, 0) in self._steps:
-                both = (free & functional.free[index + 1 + plane, :, :, -1])[inner]
-                entries[inner][..., self._steps[plane, 0, 0]] -= volume * link.reshape(both.shape) * both
+class OnUnknowns(OnNodes):
+    """The matrix on x, as AIJ, for several views or added terms. It is a Galerkin product of that on the nodes."""
+
+    def __init__(self, functional: Functional) -> None:
+        super().__init__(functional, storage="aij")
+        unknowns, comm = functional.unknowns, functional.comm
+        free = unknowns.free
+        self._to_nodes, self._to_cells = (distributed(rows, len(free), comm) for rows in unknowns.rows_by_x())
+        first, width = self._to_nodes.getOwnershipRangeColumn()[0], self._to_nodes.getSize()[1]
+        self._held = sp.diags_array(1.0 - free, offsets=first, shape=(len(free), width), format="csr")
+        self.matrix = PETSc.Mat().create(comm=comm)
+        self.matrix.setSizes(((len(free), width),) * 2)
+        self.matrix.setOptionsPrefix(PREFIX)
+        self.matrix.setType("aij")
+        self.matrix.setUp()
+
+    def _finish(self) -> None:
+        super()._finish()
+        image, comm = self.functional.image, self.functional.comm
+        parts = [self.on_nodes.ptap(self._to_nodes), *(each.transposeMatMult(each) for each in self._added)]
+        if image and not self.one_view:
+            rows = compressed(image.rows_of(self._priors), self._to_cells.getSize()[0])
+            on_cells = distributed(rows, rows.shape[0], comm)
+            parts.append(on_cells.ptap(self._to_cells))
+            on_cells.destroy()
+        rows = sum(map(own_rows, parts), self._held)
+        for part in parts:
+            part.destroy()
+        self.matrix.setPreallocationCSR(csr_arrays(rows))
+        self.matrix.assemble()
+        _declare_symmetric(self.matrix)
 
     def destroy(self) -> None:
-        self.matrix.destroy()
+        for matrix in self.on_nodes, self._to_nodes, self._to_cells:
+            matrix.destroy()
+        super().destroy()
+
+
+class MatrixFree(Hessian):
+    """The Gauss-Newton matrix as a product alone, which costs about as much as two evaluations of J."""
+
+    def __init__(self, functional: Functional) -> None:
+        super().__init__(functional)
+        self._nodes = np.zeros(0)
+        sizes = ((len(functional.unknowns.free), None),) * 2
+        self.matrix = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._multiply), functional.comm)
+        self.matrix.setUp()
+        _declare_symmetric(self.matrix)
+
+    def _begin(self, nodes: Array) -> None:
+        self._nodes = nodes
+
+    def _store(self, plane: Plane, stencil: Array) -> None:
+        """The stencils serve only the factors."""
+
+    def _finish(self) -> None:
+        self.matrix.stateIncrease()
+
+    def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        functional, image, unknowns = self.functional, self.functional.image, self.functional.unknowns
+        nodes, cells = unknowns.split(x)
+        nodes = functional.gauss_newton_product(self._nodes, nodes)
+        unknowns.join(nodes, image.product(self._priors, cells) if image else cells, y)
+        np.copyto(y.getArray(), x.getArray(True), where=~unknowns.free)
+        for jacobian in self._added:
+            change = jacobian.createVecLeft()
+            jacobian.mult(x, change)
+            jacobian.multTransposeAdd(change, y, y)
+            change.destroy()
+
+
+def assembled(functional: Functional) -> Hessian:
+    """A stored matrix, in the leanest form that the functional allows."""
+    plain = isinstance(functional.unknowns, OneView) and not functional.added
+    return OnNodes(functional) if plain else OnUnknowns(functional)
+
+
+def _declare_symmetric(matrix: PETSc.Mat) -> None:
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)

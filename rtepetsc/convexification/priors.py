@@ -1,104 +1,112 @@
-"""What is assumed of the image m, one plane at a time. Both stages of a reconstruction use it.
+"""The terms of J that say what is assumed of the image m. The paper has none of them.
 
-m is the absorption times the depth of the prism, and lengths are in units of that depth. The cost per cell is
-
-    variation (s(|grad m|) + ACROSS s(dm/dx2)) + smoothing |grad m|^2 / 2,     s(g) = sqrt(g^2 + rounding^2).
-
-The image is continued by zero, as the medium is: without that, absorber drains out through the unseen bottom.
+m is mu_a times the depth of the prism, and lengths are in units of that depth. Each term is a function of a cell's
+jet: m, and its backward differences across, up and between layers. In the plane the image is continued by zero, as the
+medium is. Without that, absorber drains out through the unseen bottom.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..experiment.geometry import Array
 
-ACROSS = 0.25
-"""The weight of differences between planes. It is low, since each plane has data of its own."""
-OFFSETS = np.array([(0, 0), (0, -1), (-1, 0)])
-"""The steps (row, column) from a cell to itself and to its left and lower neighbours."""
+VALUE, ACROSS, UP, BETWEEN = range(4)
+"""The entries of a jet."""
+SLOPES = ACROSS, UP, BETWEEN
+EXACTNESS = 0.8
+"""Newton's method overshoots on total variation. So the Gauss-Newton matrix has only this much of its exact Hessian,
+and the rest is the safe matrix of lagged diffusivity."""
+
+Sparse = dict[tuple[int, int], Array]
+"""A small matrix at each cell, by the row and column of its entries that are not zero."""
 
 
-class Neighbour(NamedTuple):
-    """The image in the next plane, and 1 / its distance, both at this plane's cells, and the link's weight."""
+class ImageTerm(ABC):
+    """Half the square of a residual. `volumes` has the share of the prism that each entry of the jet counts for."""
 
-    image: Array
-    nearness: Array
-    share: float = 1.0
+    name: str
+
+    @abstractmethod
+    def residual(self, jet: Sequence[Array], volumes: Sequence[Array]) -> list[Array]:
+        """Its rows, each an array over the cells."""
+
+    @abstractmethod
+    def jacobian(self, jet: Sequence[Array], volumes: Sequence[Array]) -> Sparse:
+        """The derivatives of the rows by the jet."""
+
+    def hessian(self, jet: Sequence[Array], volumes: Sequence[Array], exact: bool) -> Sparse:
+        """The second derivatives of the term by the jet. This default holds where each row is linear in one entry."""
+        return {(entry, entry): slope**2 for (_, entry), slope in self.jacobian(jet, volumes).items()}
 
 
-class Prior:
-    """The cost summed over the inner entries of a ghosted image (rows, columns), by backward differences.
+class ImageSmoothing(ImageTerm):
+    """The mean of weight |grad m|^2 / 2."""
 
-    `variation` may vary over those entries. The cost of a difference to a neighbour is counted in full. `cells`
-    has a column for each of them: the places in the flattened image that lie at OFFSETS from it.
+    name = "image_smoothing"
+
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+
+    def residual(self, jet: Sequence[Array], volumes: Sequence[Array]) -> list[Array]:
+        return [np.sqrt(self.weight * volumes[entry]) * jet[entry] for entry in SLOPES]
+
+    def jacobian(self, jet: Sequence[Array], volumes: Sequence[Array]) -> Sparse:
+        return {(row, entry): np.sqrt(self.weight * volumes[entry]) for row, entry in enumerate(SLOPES)}
+
+
+class Bounds(ImageTerm):
+    """The mean of weight times the squared distance of m from the interval [lower, upper]."""
+
+    name = "bounds"
+
+    def __init__(self, weight: float, lower: float, upper: float) -> None:
+        self.weight, self.lower, self.upper = weight, lower, upper
+
+    def residual(self, jet: Sequence[Array], volumes: Sequence[Array]) -> list[Array]:
+        return [np.sqrt(2 * self.weight * volumes[VALUE]) * (jet[VALUE] - jet[VALUE].clip(self.lower, self.upper))]
+
+    def jacobian(self, jet: Sequence[Array], volumes: Sequence[Array]) -> Sparse:
+        outside = (jet[VALUE] < self.lower) | (jet[VALUE] > self.upper)
+        return {(0, VALUE): np.sqrt(2 * self.weight * volumes[VALUE]) * outside}
+
+
+class Variation(ImageTerm):
+    """The mean of weight (s - 1), where s = sqrt(1 + |g|^2), for the gradient g in a layer and for that between layers.
+
+    This is total variation with its corner rounded.
+    Since s - 1 = |g|^2 / (s + 1), it is half the square of g sqrt(2 / (s + 1)), which is a smooth residual.
     """
 
-    def __init__(
-        self, shape: tuple[int, ...], spacing: Array, variation: Array | float, smoothing: float, rounding: float = 1.0
-    ) -> None:
-        own = np.arange(shape[0] * shape[1]).reshape(shape)[1:-1, 1:-1].ravel()
-        self.cells: NDArray[np.int64] = own + (OFFSETS @ (shape[1], 1))[:, None]
-        self._steps = spacing[[0, -1], None]
-        self.variation, self.smoothing, self.rounding = np.ravel(variation), smoothing, rounding
-        self._last: tuple[Array, Array] | None = None
+    name = "variation"
+    groups = (ACROSS, UP), (BETWEEN,)
 
-    def _gradients(self, image: Array, neighbours: Sequence[Neighbour]) -> tuple[Array, Array]:
-        """The two slopes in the plane and one to each neighbour, and the rounded length that each belongs to."""
-        m = image.ravel()[self.cells]
-        between = [(m[0] - other.image.ravel()) * other.nearness.ravel() for other in neighbours]
-        g = np.vstack([(m[0] - m[1:]) / self._steps, *between])
-        return g, np.sqrt(_pooled(g**2) + self.rounding**2)
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
 
-    def cost(self, image: Array, neighbours: Sequence[Neighbour] = ()) -> tuple[float, float, Array]:
-        """The cost within the plane, the cost towards the neighbours, and the gradient of their sum."""
-        g, s = self._gradients(image, neighbours)
-        weights = _weights(neighbours)
-        edges, squares = weights * self.variation * (s - self.rounding), weights * self.smoothing * g**2 / 2
-        flux = weights * (self.variation / s + self.smoothing) * g
-        flux[:2] /= self._steps
-        for part, other in zip(flux[2:], neighbours, strict=True):
-            part *= other.nearness.ravel()
-        gradient = np.bincount(self.cells.ravel(), np.append(flux.sum(axis=0), -flux[:2]), image.size)
-        within, between = edges[0].sum() + squares[:2].sum(), edges[2:].sum() + squares[2:].sum()
-        return within, between, gradient.reshape(image.shape)
+    def _lengths(self, jet: Sequence[Array]) -> list[tuple[tuple[int, ...], Array]]:
+        """Each group of slopes with its s."""
+        return [(group, np.sqrt(1 + sum(jet[entry] ** 2 for entry in group))) for group in self.groups]
 
-    def hessian(
-        self, image: Array, neighbours: Sequence[Neighbour] = (), exactness: float | None = None
-    ) -> tuple[Array, Array]:
-        """The Hessian as blocks (3, 3, entries) on `cells`, and minus its entries towards each neighbour.
+    def residual(self, jet: Sequence[Array], volumes: Sequence[Array]) -> list[Array]:
+        return [
+            np.sqrt(2 * self.weight * volumes[entry] / (s + 1)) * jet[entry]
+            for group, s in self._lengths(jet)
+            for entry in group
+        ]
 
-        Newton's method overshoots on total variation. An `exactness` below 1 blends in the safe matrix of lagged
-        diffusivity. With None this is the primal-dual matrix of Chan, Golub and Mulet: an estimate of g / s is carried
-        from call to call, and it becomes exact as the image settles.
-        """
-        g, s = self._gradients(image, neighbours)
-        p = self._dual(g) if exactness is None else exactness * g / s
-        weights = _weights(neighbours)
-        diagonal = weights * (self.variation * (1 - p * g / s) / s + self.smoothing)
-        mixed = -self.variation * (p[0] * g[1] + p[1] * g[0]) / (2 * s[0] ** 2)
-        links = diagonal[2:] * np.reshape([other.nearness for other in neighbours], (-1, g.shape[1])) ** 2
-        (a, b), c = diagonal[:2] / self._steps**2, mixed / self._steps.prod()
-        return np.array([[a + b + 2 * c + links.sum(axis=0), -a - c, -b - c], [-a - c, a, c], [-b - c, c, b]]), links
+    def jacobian(self, jet: Sequence[Array], volumes: Sequence[Array]) -> Sparse:
+        slopes: Sparse = {}
+        for group, s in self._lengths(jet):
+            factor = np.sqrt(2 * self.weight * volumes[group[0]] / (s + 1))
+            bend = 1 / (2 * s * (s + 1))
+            slopes |= {(SLOPES.index(i), j): factor * ((i == j) - bend * jet[i] * jet[j]) for i in group for j in group}
+        return slopes
 
-    def _dual(self, g: Array) -> Array:
-        p = np.zeros_like(g)
-        if self._last is not None:
-            old, p = self._last
-            s = np.sqrt(_pooled(old**2) + self.rounding**2)
-            p = (g - p * _pooled(old * (g - old)) / s) / s
-            p /= np.sqrt(_pooled(p**2)).clip(1)
-        self._last = g, p
-        return p
-
-
-def _pooled(parts: Array) -> Array:
-    """Replaces the two rows of the in-plane slopes by their sum."""
-    parts[:2] = parts[0] + parts[1]
-    return parts
-
-
-def _weights(neighbours: Sequence[Neighbour]) -> Array:
-    return np.array([1, 1, *(ACROSS * other.share for other in neighbours)])[:, None]
+    def hessian(self, jet: Sequence[Array], volumes: Sequence[Array], exact: bool) -> Sparse:
+        second: Sparse = {}
+        for group, s in self._lengths(jet):
+            factor, bend = self.weight * volumes[group[0]] / s, (1.0 if exact else EXACTNESS) / s**2
+            second |= {(i, j): factor * ((i == j) - bend * jet[i] * jet[j]) for i in group for j in group}
+        return second

@@ -1,4 +1,4 @@
-"""Every choice that defines the functional, made concrete."""
+"""Every choice that defines a view's share of the functional, made concrete."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,38 +10,28 @@ from ..experiment.fields import Field
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """With lengths in units of the depth b - a, and W scaled to the root mean square of w, the functional is
+    """The discretisation, and the weights of the terms, which terms.py and priors.py define.
 
-        J = mean over the prism of  exp(2 carleman (y - b)) (|R(W)|^2 + tie (a(W) - mu_s - m)^2)
-                                    + smoothing (|grad V|^2 + |D2 V|^2 h^2) + prior(m) + wall dist(m, [0, upper])^2
-            + mean over the top and sides of  stiffness |V - data|^2.
-
-    V is W less its value in the medium without absorber, and R and a are taken relative to that medium too, which
-    cancels most of their truncation error. The image m is an unknown of its own, tied to (3.48). That keeps the
-    stencil at nine points and leaves one scalar as the only link between planes. With tie = 0 there is no m.
-
-    If `balanced`, |R| is the norm of Basis.balance, and otherwise the Euclidean one. `ceiling` is System's.
+    With `background`, the unknown V is W less its value in the medium without absorber, and R and a are taken relative
+    to that medium too, which cancels most of their truncation error. If `balanced`, |R| is the norm of Basis.balance,
+    whose last square has the weight `last_equation`, and otherwise the Euclidean one. `ceiling` is System's. `weight`,
+    a function of the rig's coordinates, replaces the Carleman weight.
+    With `coupling` = 0 the image is no unknown, and (3.48) gives it.
     """
 
     modes: int
     carleman: float
+    weight: Field | None = None
     scheme: Literal["box", "central"] = "box"
     quadrature: Literal["gauss", "trapezoid"] = "gauss"
     background: bool = True
     balanced: bool = True
+    last_equation: float = 1.0
     ceiling: float = 1e100
-    tie: float = 0.0
+    coupling: float = 0.0
     smoothing: float = 0.0
     image_smoothing: float = 0.0
     variation: float = 0.0
-    wall: float = 0.0
-    lower: float = -np.inf
-    upper: float = np.inf
-    clear: Field | None = None
+    bound_penalty: float = 0.0
     stiffness: float = np.inf
     gain_stiffness: float = np.inf
-
-    @property
-    def block(self) -> int:
-        """Unknowns at a node."""
-        return self.modes + (self.tie > 0)

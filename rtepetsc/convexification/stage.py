@@ -1,169 +1,167 @@
-"""The first stage: convexification of each view in turn, from its boundary values to an image."""
+"""The first stage's solve: a minimisation on each grid of a sequence, with progress, frames and checkpoints."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..distribution.regridding import from_rig, to_cells
-from ..distribution.slabs import image_slabs
-from ..errors import InputError
 from ..experiment.geometry import Array, Grid
-from ..experiment.settings import Reasons
-from ..runtime.progress import Layers, Progress, time_left
+from ..runtime.progress import Progress, time_left
 from ..views.view import LineView
-from .basis import Basis
-from .boundary import Boundary
 from .control import Outcome
 from .functional import Functional
-from .layout import Layout, useful_ranks
-from .minimise import minimise
-from .settings import Plan, plan_for, weighted
+from .imaging import absorption
+from .layout import factor_sizes
+from .minimise import Minimiser
+from .planes import least_singular_value
+from .sequencing import coarser_grids, prolonged
+from .settings import ROUGHLY, Plan
 
 STAGE = "convexification"
 SINGULAR = 1e-13
 """D_N counts as singular where its least singular value is below this part of its largest."""
-USUAL_STEPS = 18
-"""Gauss-Newton takes about so many steps on any grid, which gives the time left."""
+USUAL_STEPS, USUAL_STEPS_PROLONGED = 16, 6
+"""Gauss-Newton takes about so many steps from the usual start, and from a coarser grid's minimiser."""
 SHORT_STEPS = 50
 """Of the many short steps of quasi-Newton and descent, only one in so many is reported and saved."""
 
-
-@contextmanager
-def functional_for(view: LineView, plan: Plan, reasons: Reasons) -> Iterator[Functional | None]:
-    """The functional, or None on ranks beyond the number of planes. Collective."""
-    comm, medium = view.comm, view.medium
-    working = comm.rank < useful_ranks(plan.fan, comm.size)
-    with ExitStack() as stack:
-        team = comm.Split(int(working))
-        stack.callback(team.Free)
-        boundary = None
-        if working:
-            layout = Layout(plan.fan, plan.recipe.block, team)
-            stack.callback(layout.destroy)
-            boundary = Boundary(view, layout, Basis(medium.d, plan.recipe.modes, medium.centre), plan.recipe.background)
-        readings = view.boundary(boundary.points if boundary else np.zeros((0, medium.domain.dim)), plan.fan.grid)
-        if boundary:
-            boundary.fill(*readings)
-        recipe = weighted(plan, view, comm.bcast(boundary.signal() if boundary else None), reasons)
-        yield Functional(boundary, recipe) if boundary else None
+Opener = Callable[[Grid, Plan], AbstractContextManager[Minimiser]]
+"""Gives the minimiser of the functional on a grid, for the length of a block."""
 
 
-def convexify(views: Sequence[LineView], grid: Grid, reasons: Reasons, progress: Progress) -> Array:
-    """This rank's slab of the mean of the views' images. It goes on from the checkpoint, and reports in the record."""
-    slabs, record = image_slabs(grid, progress.comm), progress.record
-    start, done = np.zeros(slabs.local), record.get(STAGE, {}).get("views", [])
-    if done:
-        progress.restore("start", start, slabs.part.start)
-    for view in views[len(done) :]:
-        name = STAGE if view is views[0] else f"{STAGE} of {view.name}"
-        with progress.clock("set-up"):
-            plan = plan_for(view, grid, reasons)
-        cells = " x ".join(map(str, plan.fan.grid.cells))
-        hint = "" if grid == view.case.grid else '; solver.start_cells = "full" takes the whole grid'
-        progress.say(f"{name}: {cells} cells, N = {plan.recipe.modes}{hint}")
-        finished = {"start": dict(enumerate(start, slabs.part.start))}
-        with ExitStack() as stack:
-            with progress.clock("set-up"):
-                functional = stack.enter_context(functional_for(view, plan, reasons))
-            run = _Run(name, view, plan, grid, functional, progress, finished if done else {})
-            stack.callback(run.destroy)
-            done = [*done, run.minimise()]
-            start += run.image() / len(views)
-        record[STAGE] = _joined(done)
-        record["settings"], record["choices"] = reasons.values, reasons.reasons
-        progress.save(STAGE, finished)
-    return start
+def minimise_in_sequence(
+    views: Sequence[LineView], grid: Grid, plan: Plan, opened: Opener, progress: Progress
+) -> PETSc.Vec:
+    """A new vector with the minimiser on `grid`, which the record then reports. Raises Interrupted if asked to stop.
+
+    Meanwhile the record's "sequence" lists the coarser grids and those that are finished, so that a solve can resume.
+    """
+    wanted = [list(each.cells) for each in coarser_grids(grid)] if plan.sequenced else []
+    sequence = progress.record.setdefault("sequence", {"coarser": wanted, "finished": []})
+    grids = [*(Grid(grid.domain, tuple(cells)) for cells in sequence["coarser"]), grid]
+    rough = replace(plan, control=replace(plan.control, tolerance=max(plan.control.tolerance, ROUGHLY)))
+    work = [factor_sizes(plan.fans(views, each), 1).sum() for each in grids]
+    coarse: tuple[Functional, PETSc.Vec] | None = None
+    with ExitStack() as previous:
+        for index in range(len(sequence["finished"]), len(grids)):
+            last = index == len(grids) - 1
+            with ExitStack() as current:
+                minimiser = current.enter_context(opened(grids[index], plan if last else rough))
+                functional = minimiser.functional
+                x = functional.start(plan.paper)
+                if coarse:
+                    prolonged(*coarse, functional, x)
+                    coarse[1].destroy()
+                previous.close()
+                previous.push(current.pop_all())
+            coarse = functional, x
+            name = STAGE if last else f"{STAGE} on {_size(grids[index])}"
+            steps = USUAL_STEPS_PROLONGED if index else USUAL_STEPS
+            later = USUAL_STEPS_PROLONGED * sum(work[index + 1 :]) / work[index]
+            outcome = _WatchedSolve(name, minimiser, views, grid, progress, steps, later).run(x)
+            sequence["finished"].append({"cells": list(grids[index].cells)} | _counts(outcome))
+    coarser = progress.record.pop("sequence")["finished"][:-1]
+    report(views, functional, x, outcome, progress)
+    progress.record[STAGE]["coarser_grids"] = coarser
+    return x
 
 
-def _joined(reports: list[dict]) -> dict:
-    """The report of the first view that did not converge, or else of the first, with the steps of all."""
-    steps = {name: sum(report[name] for report in reports) for name in ("iterations", "linear_iterations")}
-    return min(reports, key=lambda report: report["converged"]) | steps | {"views": reports}
+def announce(views: Sequence[LineView], grid: Grid, plan: Plan, progress: Progress) -> None:
+    modes = "/".join(dict.fromkeys(str(each.recipe.modes) for each in plan.views))
+    shared = f", shared by {len(views)} views" * (len(views) > 1)
+    hint = "" if grid == views[0].case.grid else '; solver.start_cells = "full" takes the whole grid'
+    progress.say(f"{STAGE}: {_size(grid)}{shared}, N = {modes}{hint}")
 
 
-class _Run:
-    """One minimisation, which reports and saves each iterate. The working ranks lead, and tell the others each time."""
+def report(
+    views: Sequence[LineView], functional: Functional, x: PETSc.Vec, outcome: Outcome, progress: Progress
+) -> None:
+    """Records how the minimisation ended, and J by term at x. Collective."""
+    counts, recipes = _counts(outcome), functional.recipes
+    values = list(map(least_singular_value, functional.boundaries, recipes))
+    each = [
+        {"name": view.name, "modes": recipe.modes, "least_singular_value": value} | counts
+        for view, recipe, value in zip(views, recipes, values, strict=True)
+    ]
+    least, gradient = min(values), x.duplicate()
+    terms = functional.evaluate(x, gradient)
+    gradient.destroy()
+    progress.record[STAGE] = counts | {"least_singular_value": least, "terms": terms, "views": each}
+    if least < SINGULAR:
+        progress.warn("the matrix D_N is singular in part of the prism, where the convergence theorems do not hold")
+
+
+def _counts(outcome: Outcome) -> dict[str, Any]:
+    return {name: value for name, value in asdict(outcome).items() if name != "history"}
+
+
+def _size(grid: Grid) -> str:
+    return " x ".join(map(str, grid.cells)) + " cells"
+
+
+class _WatchedSolve:
+    """One grid's minimisation, which reports and saves each iterate, and goes on from the last that was saved.
+
+    `name` is that of its history in the record, and frames show the image on `grid`. It is expected to take so many
+    `steps`, and the finer grids as long as `later` more.
+    """
 
     def __init__(
         self,
         name: str,
-        view: LineView,
-        plan: Plan,
+        minimiser: Minimiser,
+        views: Sequence[LineView],
         grid: Grid,
-        functional: Functional | None,
         progress: Progress,
-        kept: dict[str, Layers],
+        steps: int,
+        later: float,
     ) -> None:
-        self.name, self.view, self.plan, self.grid, self.functional = name, view, plan, grid, functional
-        self.progress, self.comm, self.histories = progress, progress.comm, progress.record["history"]
-        self.x: PETSc.Vec = None
-        unknowns, first = np.zeros(0), 0
-        if functional is not None:
-            layout, self.x = functional.layout, functional.start(paper=plan.paper)
-            flat, values = layout.shape[0] == 1, layout.array(self.x)
-            unknowns, first = (values[0], layout.rows.start) if flat else (values, layout.planes.start)
-        self.state = kept | {"unknowns": dict(enumerate(unknowns, first))}
-        self.resumed, self.began = len(self.histories.get(name, [])), progress.clock.elapsed
+        self.name, self.minimiser, self.views, self.grid = name, minimiser, views, grid
+        self.progress, self.steps, self.later = progress, steps, later
+        self.histories = progress.record["history"]
+        self.resumed = len(self.histories.get(name, []))
+        self._newton = minimiser.control.optimizer in ("gauss-newton", "newton")
+        self._stepped = progress.clock.elapsed
+
+    def _slabs(self, x: PETSc.Vec, readonly: bool) -> dict[str, tuple[Array, int]]:
+        """For each part of x, this rank's planes or rows, and the number of the first."""
+        unknowns = self.minimiser.functional.unknowns
+        arrays = unknowns.arrays(x, readonly)
+        return {name: (each.slab(arrays[name]), each.slabs.part.start) for name, each in unknowns.layouts.items()}
+
+    def run(self, x: PETSc.Vec) -> Outcome:
+        """Overwrites the start x with the minimiser."""
         if self.resumed:
-            progress.restore("unknowns", unknowns, first)
-
-    def image(self) -> Array:
-        """The present image on the stage's grid of the object."""
-        fan, images = self.plan.fan, self.functional.images(self.x) if self.functional else {}
-        cells = to_cells(fan, {p: m.clip(*self.view.case.solver.bounds) for p, m in images.items()}, self.comm)
-        return from_rig(cells, fan.grid, self.view.pose, self.grid, self.comm)
-
-    def minimise(self) -> dict:
-        """The report. Raises Interrupted if it was asked to stop."""
-        ending = self._follow() if self.functional is None else self._lead(self.functional)
-        if isinstance(ending, InputError):
-            raise ending
-        if not ending["converged"]:
+            for name, (slab, first) in self._slabs(x, readonly=False).items():
+                self.progress.restore(name, slab, first)
+            x.stateIncrease()
+        outcome = self.minimiser.solve(x, self._between, self.histories.get(self.name, [])[:-1])
+        if not outcome.converged:
             self.progress.stop_if_due()
-        self.histories[self.name] = ending.pop("history")
-        self.progress.say(f"{self.name}: {ending['reason']}")
-        if ending["least_singular_value"] < SINGULAR:
-            self.progress.warn(
-                "the matrix D_N is singular in part of the prism, where the convergence theorems do not hold"
-            )
-        return ending
+        self.histories[self.name] = list(outcome.history)
+        self.progress.say(f"{self.name}: {outcome.reason}")
+        return outcome
 
-    def _lead(self, functional: Functional) -> dict | InputError:
-        """An InputError from the minimiser reaches all working ranks alike."""
-        self.x.stateIncrease()
-        least, earlier = functional.least_singular_value(), self.histories.get(self.name, [])[:-1]
-        try:
-            outcome = minimise(functional, self.x, self.plan.control, self.progress.clock, self._tell, earlier)
-        except InputError as error:
-            return self.comm.bcast(error)
-        return self.comm.bcast(asdict(outcome) | {"least_singular_value": least})
-
-    def _follow(self) -> dict | InputError:
-        while isinstance(heard := self.comm.bcast(None), Outcome):
-            self._between(heard)
-        return heard
-
-    def _tell(self, outcome: Outcome, x: PETSc.Vec) -> bool:
-        return self._between(self.comm.bcast(outcome))
-
-    def _between(self, outcome: Outcome) -> bool:
-        """An iterate that has converged is not saved as one to go on from."""
+    def _between(self, outcome: Outcome, x: PETSc.Vec) -> bool:
+        """Returns whether to stop. An iterate that has converged is not saved as one to go on from."""
         progress, count, steps = self.progress, len(outcome.history) - 1, len(outcome.history) - self.resumed
-        stop, newton = any(self.comm.allgather(progress.due)), self.plan.control.optimizer in ("gauss-newton", "newton")
+        stop = any(progress.comm.allgather(progress.due))
         fresh = len(outcome.history) > len(self.histories.get(self.name, []))
-        if fresh and (stop or outcome.reason or newton or count % SHORT_STEPS == 0):
-            left = (progress.clock.elapsed - self.began) * (USUAL_STEPS - count) * (newton and steps > 2)
-            self.began = progress.clock.elapsed
+        if fresh and (stop or outcome.reason or self._newton or count % SHORT_STEPS == 0):
+            left = self._seconds_left(count, bool(outcome.reason)) if self._newton and count > 0 else np.inf
+            self._stepped = progress.clock.elapsed
             progress.say(f"{self.name} {count:4}: J = {outcome.history[-1]:.6e}{time_left(left)}")
-            progress.frame(self.image, self.grid)
+            progress.frame(lambda: absorption(self.minimiser.functional, x, self.views, self.grid), self.grid)
             if not outcome.converged:
                 self.histories[self.name] = list(outcome.history)
-                progress.save(STAGE, self.state)
+                slabs = self._slabs(x, readonly=True)
+                progress.save(STAGE, {name: dict(enumerate(*slab)) for name, slab in slabs.items()})
         return stop and steps > 0
 
-    def destroy(self) -> None:
-        if self.x is not None:
-            self.x.destroy()
+    def _seconds_left(self, count: int, ended: bool) -> float:
+        """For the whole stage, from the time that the last step took."""
+        steps = 0 if ended else max(self.steps - count, 1)
+        return (self.progress.clock.elapsed - self._stepped) * (steps + self.later)

@@ -27,13 +27,17 @@ from .basis import Basis
 class Angles:
     """A rule in alpha, with the matrix that differentiates on its nodes and the basis at them.
 
-    `mixing`, if given, is a matrix that multiplies the residual.
+    `mixing`, if given, is a matrix that multiplies the residual. `spare` further modes and equations are zero, so that
+    a view with few modes fits the unknowns of one with more.
     """
 
-    def __init__(self, basis: Basis, rule: Rule, derivative: Array, mixing: Array | None = None) -> None:
+    def __init__(
+        self, basis: Basis, rule: Rule, derivative: Array, mixing: Array | None = None, spare: int = 0
+    ) -> None:
         self.rule, self.derivative = rule, derivative
-        self.psi = basis(rule[0])
-        self.tests = self.psi if mixing is None else self.psi @ mixing.T
+        psi = basis(rule[0])
+        self.psi = np.pad(psi, [(0, 0), (0, spare)])
+        self.tests = np.pad(psi if mixing is None else psi @ mixing.T, [(0, 0), (0, spare)])
         self.mean = rule[1] / rule[1].sum()
 
 
@@ -77,15 +81,24 @@ class System:
 
     def outputs(self, jet: Array) -> Array:
         """(R, a), with shape (n, N + 1)."""
-        psi, u = self.angles.psi, self._radiance(jet[0])
-        rho = -self.mu_s * self._scattered(u) / u
-        over = rho < -self.ceiling
-        rho[over] = -self.ceiling * (1 + np.log(-rho[over] / self.ceiling))
+        u = self._radiance(jet[0])
+        scattering = self.mu_s * self._scattered(u) / u
+        over = scattering > self.ceiling
+        scattering[over] = self.ceiling * (1 + np.log(scattering[over] / self.ceiling))
+        return self._projected(jet, scattering)
+
+    def tangent(self, jet: Array, change: Array) -> Array:
+        """The derivative of (R, a) along a change of the jet."""
+        u, w = self._radiance(jet[0]), change[0] @ self.angles.psi.T
+        scattering = self.mu_s / (u * self._excess(u)) * (self._scattered(u * w) - self._scattered(u) * w)
+        return self._projected(change, scattering)
+
+    def _projected(self, jet: Array, scattering: Array) -> Array:
+        """(R, a) for rho = nu . grad w - scattering."""
+        angles, rho = self.angles, -scattering
         for nu, slope in zip(self.nu, jet[1:], strict=True):
-            rho += nu * (slope @ psi.T)
-        return np.column_stack(
-            [(rho @ self.angles.derivative.T * self.test) @ self.angles.tests, -rho @ self.angles.mean]
-        )
+            rho += nu * (slope @ angles.psi.T)
+        return np.column_stack([(rho @ angles.derivative.T * self.test) @ angles.tests, -rho @ angles.mean])
 
     def _on_rho(self, factors: Array) -> Array:
         """The weights on rho that make up factors . (R, a)."""

@@ -30,5 +30,5 @@ class SetUp(NamedTuple):
 
     @property
     def fitted(self) -> bool:
-        """Whether the second stage ran. The first stage's few modes do not claim to explain the data."""
+        """Whether the second stage ran."""
         return "second_stage" in self.summary

@@ -48,12 +48,12 @@ def _explanation(whole: Sizes, final: Evaluation, set_up: SetUp, progress: Progr
         if not given.within(RIG):
             return None, _advice(final)
         progress.say("none of them fits much better")
-    if set_up.fitted and not whole.within(IMAGE):
-        return None, (
-            f"Another image leaves only {given.smooth:.1e}, so the set-up can explain them. Check that the result is "
-            "of these data, and that the solver's bounds, levels and weights allow the object"
-        )
-    return None, ""
+    if whole.within(IMAGE):
+        return None, ""
+    advice = "Check that the result is of these data, and that the solver's bounds, levels and weights allow the object"
+    if not set_up.fitted:
+        advice = "This one is from convexification alone; more modes, more cells or solver.second_stage may mend it"
+    return None, f"Another image leaves only {given.smooth:.1e}, so the set-up can explain them. {advice}"
 
 
 def _report(whole: Sizes, each: list[Sizes]) -> dict[str, object]:

@@ -5,6 +5,7 @@ its own. In 2-D the fan is the single plane t = 0.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,11 @@ class Fan:
         """The range of t that each plane stands for."""
         return np.gradient(self.tilts) if len(self.tilts) > 1 else np.ones(1)
 
+    @cached_property
+    def volumes(self) -> Array:
+        """The share of the prism that one cell of each plane stands for."""
+        return self.widths / (self.widths @ self.rows * self.cells[0])
+
     def points(self, x1: Array | float, y: Array | float, tilt: Array | float) -> Array:
         """Cartesian coordinates, with the broadcast shape of the arguments and a last axis of dim."""
         x1, y, tilt = np.broadcast_arrays(x1, y, tilt)
@@ -82,15 +88,6 @@ class Fan:
             total += evaluate(field, self.points(x1 + dx * hx, y + dy * hy, self.tilts).clip(lower, upper))
         return total / samples**2
 
-    def split(self, parts: int) -> NDArray[np.int64]:
-        """Bounds of runs of planes with about equally many rows. Each run has a plane while planes last."""
-        count = len(self.rows)
-        used = min(parts, count)
-        load = np.cumsum(self.rows) - self.rows / 2
-        bounds = np.searchsorted(load, self.rows.sum() * np.arange(used + 1) / used)
-        spare = np.clip(np.maximum.accumulate(bounds - np.arange(used + 1)), 0, count - used)
-        return np.append(spare + np.arange(used + 1), np.full(parts - used, count))
-
 
 class Slices(Fan):
     """The parallel planes x2 = constant of a 3-D Cartesian grid, in the guise of a fan. `tilts` holds their x2."""
@@ -98,6 +95,13 @@ class Slices(Fan):
     @classmethod
     def through(cls, grid: Grid) -> "Slices":
         return cls(grid, grid.edges[1], np.full(grid.cells[1] + 1, grid.cells[-1]))
+
+    @classmethod
+    def of_cells(cls, grid: Grid) -> Fan:
+        """The planes through the centres of the layers of cells. In 2-D that is the one plane of any fan."""
+        if grid.domain.dim == 2:
+            return Fan.through(grid)
+        return cls(grid, grid.centres[1], np.full(grid.cells[1], grid.cells[-1]))
 
     def points(self, x1: Array | float, y: Array | float, tilt: Array | float) -> Array:
         return np.stack(np.broadcast_arrays(x1, tilt, y), axis=-1)

@@ -36,6 +36,7 @@ class Settings:
     materials: int | None = None
 
     start_cells: int | Literal["full"] | None = None
+    plane_rows: int | Literal["full"] | None = None
     modes: int | None = None
     carleman: float | None = None
     smoothing: float | None = None
@@ -71,11 +72,12 @@ class Settings:
                 require(_is_number(value) and value > 0, f"solver.{name} must be positive, not {value!r}")
             elif name in _NOT_NEGATIVE:
                 require(_is_number(value) and value >= 0, f"solver.{name} must be 0 or more, not {value!r}")
-        coarse = self.start_cells
-        require(
-            coarse in (None, "full") or (isinstance(coarse, int) and coarse >= 4),
-            f'solver.start_cells must be a whole number from 4 up, or "full", not {coarse!r}',
-        )
+        for name in ("start_cells", "plane_rows"):
+            count = getattr(self, name)
+            require(
+                count in (None, "full") or (isinstance(count, int) and count >= 4),
+                f'solver.{name} must be a whole number from 4 up, or "full", not {count!r}',
+            )
         if self.levels is not None:
             self._check_levels(tuple(sorted(set(self.levels))))
         self._check_materials()

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import require
 from ..experiment.case import Case
 from ..experiment.geometry import Array, Grid
-from ..experiment.settings import PriorName, Reasons, SecondStage
+from ..experiment.settings import PriorName, Reasons, SecondStage, Settings
 from ..views.model import Defaults, Model
 from ..views.view import View, moments
 
@@ -58,6 +59,14 @@ def second_stage(case: Case, impossible: bool, startable: bool, reasons: Reasons
         require(mode != "never" or not getattr(given, name), f"solver.{name} needs the second stage")
     require(not (given.fit_scattering and case.scattering.absent), "solver.fit_scattering needs mu_s > 0 to start from")
     return mode if startable else "alone"
+
+
+def without_fit(given: Settings) -> Settings:
+    """The settings for convexification alone. Of known levels, the largest stays as a bound."""
+    names = [name for name in given.given() if name.startswith(("fit_", "shape_"))]
+    dropped: dict[str, Any] = dict.fromkeys([*names, "levels", "materials", "padding", "prior"])
+    upper = given.levels[-1] if given.levels else given.upper_bound
+    return replace(given, second_stage="never", upper_bound=upper, **dropped)
 
 
 def wanted_prior(case: Case, reasons: Reasons) -> PriorName:

@@ -28,8 +28,9 @@ from .checkpoint_files import INDEX, has_checkpoint, indexed_files, remove_state
 from .ownership import MARKER, clear_folder, mark_files
 from .results.folders import sync, write_text
 
-FORMAT_VERSION = 5
-"""Version 3 adds the search for shapes, 4 orbits and their calibration, and 5 the prior, the response and padding."""
+FORMAT_VERSION = 6
+"""Version 3 adds the search for shapes, 4 orbits and their calibration, 5 the prior, the response and padding,
+and 6 one functional for all views, on a sequence of grids."""
 _ANEW = "to start anew, remove it, or give --overwrite without --resume"
 
 

@@ -127,17 +127,17 @@ def given_options() -> list[str]:
     return [word for name, value in options.items() for word in (f"-{name}", value) if word]
 
 
-def unused_options(comm: "MPI.Comm") -> list[str]:
-    """The PETSc options that no rank has read. Older petsc4py does not wrap the query, so it goes to the library."""
+def option_used(name: str) -> bool:
+    """Whether this rank has read a PETSc option. Older petsc4py does not wrap the query, so it goes to the library."""
     from petsc4py import PETSc
 
-    query = ctypes.CDLL(PETSc.__file__).PetscOptionsUsed
+    flag = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.removeprefix("-").encode(), ctypes.byref(flag))
+    return bool(flag.value)
 
-    def used(name: str) -> bool:
-        flag = ctypes.c_int(0)
-        query(None, name[1:].encode(), ctypes.byref(flag))
-        return bool(flag.value)
 
+def unused_options(comm: "MPI.Comm") -> list[str]:
+    """The PETSc options that no rank has read."""
     names = [word for word in given_options() if word[:1] == "-" and word[1:2].isalpha()]
-    read = set().union(*comm.allgather(set(filter(used, names))))
+    read = set().union(*comm.allgather(set(filter(option_used, names))))
     return [name for name in names if name not in read and not name.startswith(_READ_AT_EXIT)]

@@ -9,11 +9,16 @@ from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..convexification.basis import Basis
+from ..convexification.building import functional_for
+from ..convexification.control import Control, Outcome
 from ..convexification.functional import Functional
+from ..convexification.imaging import absorption_at_sites, on_planes
+from ..convexification.minimise import Minimiser
 from ..convexification.settings import Plan, plan_for
-from ..convexification.stage import functional_for
+from ..convexification.stopping import Watch, unwatched
 from ..experiment.case import Case
 from ..experiment.fan import Fan
 from ..experiment.fields import cell_means
@@ -27,6 +32,7 @@ from ..io.results.folders import write_text
 from ..io.results.saving import json_text
 from ..measurement.data import Data
 from ..runtime.parallel import say
+from ..runtime.timing import Clock
 from ..transport.paper.radiance import log_radiance
 from ..views.tables import TableView
 
@@ -63,14 +69,26 @@ def true_modes(case: Case, modes: int) -> Array:
 def prepared(case: Case, data: Data) -> tuple[TableView, Plan]:
     """The table as a view on one rank, and the plan of its first stage at full size."""
     view = TableView(model_for(replace(case, absorption=None), table=True), data, "the table", ALONE)
-    return view, plan_for(view, case.grid, Reasons(case.solver))
+    return view, plan_for([view], case.grid, Reasons(case.solver))
 
 
 @contextmanager
 def functional_of(case: Case, data: Data) -> Iterator[Functional]:
-    with functional_for(*prepared(case, data), Reasons(case.solver)) as functional:
-        assert functional
-        yield functional
+    view, plan = prepared(case, data)
+    functional = functional_for([view], plan, case.grid, Reasons(case.solver))
+    yield functional
+    functional.destroy()
+
+
+def minimise(functional: Functional, x: PETSc.Vec, control: Control, watch: Watch = unwatched) -> Outcome:
+    """Overwrites the start x with the minimiser, on the functional's own grid alone."""
+    with Minimiser(functional, control, Clock()) as minimiser:
+        return minimiser.solve(x, watch)
+
+
+def image_of(functional: Functional, x: PETSc.Vec) -> Array:
+    """mu_a (rows, columns) in 2-D, with no bounds applied."""
+    return on_planes(functional, absorption_at_sites(functional, x))[0]
 
 
 def spread(title: str, work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], comm: MPI.Comm) -> list[Any]:

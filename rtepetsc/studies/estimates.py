@@ -6,7 +6,8 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
 from ..convexification.basis import Basis
-from ..convexification.hessian import Hessian, Kind
+from ..convexification.hessian import assembled
+from ..convexification.stencils import Kind
 from ..convexification.system import Angles, System
 from ..experiment.case import Case
 from ..experiment.geometry import Array, Domain, Grid, lattice
@@ -60,9 +61,9 @@ def least_eigenvalues(case: Case, data: Data, weight: float, scheme: str, sizes:
     """
     case = with_solver(case, preset="paper", scheme=scheme, carleman=weight)
     with functional_of(case, data) as functional:
-        hessian, x = Hessian(functional), functional.start()
-        values, free = functional.layout.array(x), functional.free[1:-1, 1:-1, 1:-1]
-        centre = np.where(free, true_modes(case, functional.recipe.modes), values)
+        hessian, x = assembled(functional), functional.start()
+        values, free = functional.layout.array(x), functional.unknowns.free_nodes
+        centre = np.where(free, true_modes(case, functional.recipes[0].modes), values)
 
         def dense(kind: Kind) -> Array:
             hessian.assemble(x, kind)

@@ -17,7 +17,7 @@ from ..experiment.quadrature import trapezoid
 from ..measurement.data import Data
 from ..reconstruction import reconstruct
 from ..runtime.parallel import on_root, say
-from ..scoring import scored
+from ..scoring import score
 from ..simulation import simulate
 from . import variants
 from .common import ALONE, distance, letter, spread, table, true_modes, truth, with_solver, write_report
@@ -105,7 +105,7 @@ def compare(test: Test) -> tuple[dict[str, Any], list[Array]]:
     ours = with_solver(test.case, diagnostics=False, **varied, **stages)
     data = simulate(ours, comm=ALONE)
     pairs = (printed, thinned(data)), (ours, data)
-    theirs, found = (scored(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
+    theirs, found = (score(reconstruct(case, given, comm=ALONE), case) for case, given in pairs)
     true = truth(test.case)
     images = [found.fields[name] for name in ("mu_a_cells", "mu_a") if name in found.fields]
     return {

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..convexification.minimise import minimise
 from ..distribution.regridding import regridded
 from ..experiment.case import Case
 from ..experiment.geometry import Array
@@ -11,8 +10,7 @@ from ..fitting.rounds import Fit
 from ..fitting.settings import plan_for
 from ..measurement.data import Data
 from ..runtime.progress import Progress
-from ..runtime.timing import Clock
-from .common import ALONE, functional_of, prepared, with_solver
+from .common import ALONE, functional_of, image_of, minimise, prepared, with_solver
 
 SIZES = np.logspace(-2, 1, 50)
 """The rms change to ln u of each start. That of the absorption is IMAGE times as much."""
@@ -35,9 +33,9 @@ def convexification_from(case: Case, data: Data, weight: float, seed: int | None
             values, random = functional.layout.array(x)[0], np.random.default_rng(seed)
             values[..., :-1] += SIZES[seed] * random_field(values[..., :-1].shape, random)
             values[..., -1:] += SIZES[seed] * IMAGE * abs(random_field(values[..., -1:].shape, random))
-            values[..., -1] *= functional.free[1, 1:-1, 1:-1, -1]
-        steps = minimise(functional, x, prepared(case, data)[1].control, Clock()).iterations
-        image = functional.images(x)[0]
+            values[..., -1] *= functional.unknowns.free_nodes[0, ..., -1]
+        steps = minimise(functional, x, prepared(case, data)[1].control).iterations
+        image = image_of(functional, x)
         x.destroy()
     return image.clip(0), steps
 

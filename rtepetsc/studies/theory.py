@@ -7,16 +7,25 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..convexification.minimise import minimise
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..experiment.noise import Noise
 from ..measurement.data import Data
 from ..runtime.parallel import on_root
-from ..runtime.timing import Clock
 from ..simulation import simulate
 from . import estimates, starts
-from .common import distance, functional_of, letter, prepared, spread, truth, with_solver, write_report
+from .common import (
+    distance,
+    functional_of,
+    image_of,
+    letter,
+    minimise,
+    prepared,
+    spread,
+    truth,
+    with_solver,
+    write_report,
+)
 from .figures import Rows, curves
 
 CELLS = 16
@@ -46,8 +55,8 @@ def _minimiser(case: Case, data: Data) -> tuple[Array, Array]:
     """W and the image."""
     with functional_of(case, data) as functional:
         x = functional.start()
-        minimise(functional, x, replace(prepared(case, data)[1].control, tolerance=1e-8), Clock())
-        modes, image = functional.layout.array(x)[..., :-1].copy(), functional.images(x)[0].T
+        minimise(functional, x, replace(prepared(case, data)[1].control, tolerance=1e-8))
+        modes, image = functional.layout.array(x)[..., :-1].copy(), image_of(functional, x).T
         x.destroy()
     return modes, image.clip(0)
 

@@ -10,12 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..convexification.control import Control, Outcome
-from ..convexification.minimise import minimise
 from ..experiment.case import Case
 from ..experiment.geometry import Array
 from ..measurement.data import Data
-from ..runtime.timing import Clock
-from .common import distance, functional_of, true_modes, truth, with_solver
+from .common import distance, functional_of, image_of, minimise, true_modes, truth, with_solver
 
 STEPS = {"quasi-newton": 2000, "descent": 500, "gauss-newton": 40}
 VARIANTS = [
@@ -32,12 +30,12 @@ def attempt(
     with functional_of(with_solver(case, preset="paper", scheme=scheme, modes=modes), data) as functional:
 
         def watch(_: Outcome, x: PETSc.Vec) -> bool:
-            images.append(functional.images(x)[0].T)
+            images.append(image_of(functional, x).T)
             return False
 
         x = functional.start(paper=start == "(6.8)")
         control = Control(optimizer=optimizer, max_iterations=STEPS[optimizer], tolerance=1e-9, preconditioned=False)
-        history = np.array(minimise(functional, x, control, Clock(), watch).history)
+        history = np.array(minimise(functional, x, control, watch).history)
         x.destroy()
     errors = [distance(image, wanted) for image in images]
 
@@ -62,7 +60,7 @@ def from_the_interior(case: Case, data: Data) -> tuple[dict[str, Any], Array]:
     """J and the coefficient (3.48) at the true W. This is no reconstruction: it uses the radiance inside."""
     with functional_of(with_solver(case, preset="paper"), data) as functional:
         x, gradient = functional.layout.vector(true_modes(case, 3)), functional.layout.vector()
-        value, image = functional.evaluate(x, gradient), functional.images(x)[0].T
+        value, image = sum(functional.evaluate(x, gradient).values()), image_of(functional, x).T
         x.destroy()
         gradient.destroy()
     return {"J at the true W": value, "error of (3.48) at the true W": distance(image, truth(case))}, image

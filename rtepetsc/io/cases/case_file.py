@@ -16,8 +16,11 @@ from .tables import Parser, Table, as_table, keys_of
 
 __all__ = ["load_case", "starter_case"]
 
-FORMAT_VERSION = 5
-"""Version 4 adds orbits and the choice of readings, and 5 the prior, the response and padding. None has 2 or 3."""
+FORMAT_VERSION = 6
+"""Version 4 adds orbits and the choice of readings, 5 the prior, the response and padding, and 6 solver.plane_rows.
+
+No case has version 2 or 3.
+"""
 MAX_BYTES = 10_000_000
 
 
