@@ -13,7 +13,13 @@ from petsc4py import PETSc
 import rtepetsc as rt
 
 folder = sys.argv[1] if len(sys.argv) > 1 else "out/convexification"
-case = rt.Case(cells=(24, 24), absorption=rt.Letter("A", 5.0, size=0.8), instrument=rt.Instrument(turns=(0, 90)))
+case = rt.Case(
+    cells=(20, 20),
+    sources=rt.Sources(count=15),
+    scattering=rt.Scattering(mu_s=5.0, normalize=True),
+    absorption=rt.Letter("A", 5.0, size=0.8),
+    instrument=rt.Instrument(turns=(0, 90)),
+)
 data = rt.simulate(case)
 
 

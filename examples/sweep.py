@@ -19,7 +19,12 @@ MODES = 3, 5, 8, 12
 
 picture = Path(sys.argv[1] if len(sys.argv) > 1 else "out/sweep.png")
 cells = int(sys.argv[2]) if len(sys.argv) > 2 else 40
-case = rt.Case(cells=(cells, cells), absorption=rt.Letter("A", 5.0), instrument=rt.Instrument(turns=(0, 90)))
+case = rt.Case(
+    cells=(cells, cells),
+    scattering=rt.Scattering(mu_s=5.0, normalize=True),
+    absorption=rt.Letter("A", 5.0),
+    instrument=rt.Instrument(turns=(0, 90)),
+)
 data = rt.simulate(case)
 
 

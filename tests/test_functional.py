@@ -7,15 +7,17 @@ from functools import cache
 import numpy as np
 import pytest
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from rtepetsc import Ball, Bump, Case, Domain, Scattering, Settings, Sources, simulate
+from rtepetsc import Ball, Bump, Case, Convexification, Domain, Instrument, Scattering, Settings, Sources, simulate
 from rtepetsc.convexification.basis import Basis
-from rtepetsc.convexification.hessian import Hessian
+from rtepetsc.convexification.hessian import MatrixFree, assembled
+from rtepetsc.convexification.preconditioners import Schur
 from rtepetsc.convexification.system import Angles, System
 from rtepetsc.experiment.quadrature import gauss, spectral_derivative
 from rtepetsc.numerics.cholesky import PlaneFactor
 from rtepetsc.numerics.dissection import UPPER
+from rtepetsc.numerics.options import defaults
+from rtepetsc.runtime.timing import Clock
 from rtepetsc.studies.common import functional_of, true_modes
 
 FLAT = Case(cells=(7, 6), sources=Sources(count=13), absorption=Bump((0.1, 1.5), 0.35, 3.0))
@@ -28,27 +30,33 @@ CASES = {
     "paper": replace(FLAT, solver=Settings(preset="paper")),
     "fan": replace(SOLID, solver=replace(PRIORS, clear=None)),
     "paper in 3-D": replace(SOLID, solver=Settings(preset="paper")),
+    "two views": replace(FLAT, solver=PRIORS, instrument=Instrument(turns=(0, 90))),
+    "two fans": replace(SOLID, solver=replace(PRIORS, clear=None), instrument=Instrument(turns=(0, 270))),
+    "paper, two views": replace(FLAT, solver=Settings(preset="paper"), instrument=Instrument(turns=(0, 90))),
+    "paper in 3-D, two views": replace(SOLID, solver=Settings(preset="paper"), instrument=Instrument(turns=(0, 90))),
 }
 
 
 @cache
-def data_for(dim):
-    return simulate(FLAT if dim == 2 else SOLID, comm=MPI.COMM_SELF)
+def data_for(dim, turns=(0,)):
+    return simulate(replace(FLAT if dim == 2 else SOLID, instrument=Instrument(turns=turns)), comm=MPI.COMM_SELF)
 
 
 @contextmanager
 def somewhere(case):
-    """The functional, a random point, and a random direction in the free unknowns."""
-    random = np.random.default_rng(0)
-    with functional_of(case, data_for(case.domain.dim)) as functional:
-        free, x = functional.free[1:-1, 1:-1, 1:-1], functional.start()
-        functional.layout.array(x)[...] += 0.3 * free * random.standard_normal(free.shape)
-        yield functional, x, functional.layout.vector(free * random.standard_normal(free.shape))
+    """The problem, a random point, and a random direction in the free unknowns."""
+    random, data = np.random.default_rng(0), data_for(case.domain.dim, case.instrument.turns)
+    with Convexification(case, data) as problem:
+        free, x = problem._functional.unknowns.free, problem.initial_guess()
+        x.getArray()[...] += 0.3 * free * random.standard_normal(free.shape)
+        direction = x.duplicate()
+        direction.setArray(free * random.standard_normal(free.shape))
+        yield problem, x, direction
 
 
-def gradient_at(functional, x):
+def gradient_at(problem, x):
     gradient = x.duplicate()
-    return functional.evaluate(x, gradient), gradient
+    return sum(problem._functional.evaluate(x, gradient).values()), gradient
 
 
 def orders(remainder):
@@ -123,66 +131,90 @@ def test_the_coefficient_of_the_true_radiance_converges_at_second_order(scheme):
     for n in sizes:
         case = replace(FLAT, cells=(n, n), absorption=mu_a, solver=Settings(preset="paper", scheme=scheme, modes=8))
         with functional_of(case, data_for(2)) as functional:
-            found = functional.absorption(functional.layout.vector(true_modes(case, 8)))
-            sites = functional.sites[0]
-            values = sites.at(np.pad(found, 1)).ravel()
+            nodes = functional.layout.ghosted(true_modes(case, 8)[None])
+            ((plane, system),) = functional.linearised(nodes)
+            values, sites = system.outputs()[:, -1], plane.sites
         errors.append(np.sqrt(np.mean((values - mu_a(sites.x)) ** 2)))
     assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] > 1.8
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_taylor_order_of_the_gradient(name):
-    with somewhere(CASES[name]) as (functional, x, v):
-        value, gradient = gradient_at(functional, x)
-        order = orders(lambda h: abs(gradient_at(functional, x + h * v)[0] - value - h * gradient.dot(v)))
+    with somewhere(CASES[name]) as (problem, x, v):
+        value, gradient = gradient_at(problem, x)
+        order = orders(lambda h: abs(gradient_at(problem, x + h * v)[0] - value - h * gradient.dot(v)))
     assert order == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_taylor_order_of_the_jacobian(name):
-    with somewhere(CASES[name]) as (functional, x, v):
-        residual, slope = functional.residual(x), functional.jacobian(x) * v
-        order = orders(lambda h: (functional.residual(x + h * v) - residual - h * slope).norm())
+    with somewhere(CASES[name]) as (problem, x, v):
+        residual, slope = problem.residual(x), problem.jacobian(x) * v
+        order = orders(lambda h: (problem.residual(x + h * v) - residual - h * slope).norm())
     assert order == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("name", CASES)
+def test_the_residual_and_the_jacobian_give_j_and_its_gradient(name):
+    with somewhere(CASES[name]) as (problem, x, _):
+        (value, gradient), residual, product = gradient_at(problem, x), problem.residual(x), x.duplicate()
+        problem.jacobian(x).multTranspose(residual, product)
+    assert residual.norm() ** 2 / 2 == pytest.approx(value, rel=1e-12)
+    assert (product - gradient).norm() < 1e-11 * gradient.norm()
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_taylor_order_of_the_exact_hessian(name):
-    with somewhere(CASES[name]) as (functional, x, v):
-        hessian, gradient = Hessian(functional), gradient_at(functional, x)[1]
+    with somewhere(CASES[name]) as (problem, x, v):
+        hessian, gradient = assembled(problem._functional), gradient_at(problem, x)[1]
         hessian.assemble(x, "newton")
         slope = hessian.matrix * v
-        order = orders(lambda h: (gradient_at(functional, x + h * v)[1] - gradient - h * slope).norm())
+        order = orders(lambda h: (gradient_at(problem, x + h * v)[1] - gradient - h * slope).norm())
     assert order == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("storage", ["sbaij", "baij", "aij"])
 def test_the_gauss_newton_matrix_is_the_jacobian_squared(storage):
-    PETSc.Options()["mat_type"] = storage
-    with somewhere(CASES["paper in 3-D"]) as (functional, x, v):
-        hessian = Hessian(functional)
-        del PETSc.Options()["mat_type"]
-        jacobian, product = functional.jacobian(x), x.duplicate()
+    with somewhere(CASES["paper in 3-D"]) as (problem, x, v), defaults("carleman_", mat_type=storage):
+        hessian, jacobian, product = assembled(problem._functional), problem.jacobian(x), x.duplicate()
         hessian.assemble(x, "gauss-newton")
         jacobian.multTranspose(jacobian * v, product)
         assert hessian.matrix.getType() == "seq" + storage
         assert (hessian.matrix * v - product).norm() < 1e-12 * product.norm()
-        assert functional.residual(x).norm() ** 2 / 2 == pytest.approx(gradient_at(functional, x)[0])
+
+
+@pytest.mark.parametrize("name", ["priors", "fan", "two views", "two fans"])
+def test_the_matrix_free_product_is_that_of_the_assembled_matrix(name):
+    with somewhere(CASES[name]) as (problem, x, v):
+        v.shift(1.0)  # what is held has a unit diagonal in both
+        stored, applied = assembled(problem._functional), MatrixFree(problem._functional)
+        for hessian in stored, applied:
+            hessian.assemble(x, "gauss-newton")
+        assert (stored.matrix * v - applied.matrix * v).norm() < 1e-12 * (stored.matrix * v).norm()
+
+
+@pytest.mark.parametrize("name", ["two views", "two fans"])
+def test_eliminating_the_modes_solves_the_gauss_newton_system(name):
+    with somewhere(CASES[name]) as (problem, x, v), defaults("carleman_image_", ksp_rtol=1e-8):
+        hessian, schur, found = MatrixFree(problem._functional), Schur(problem._functional, Clock()), x.duplicate()
+        hessian.assemble(x, "gauss-newton", schur)
+        schur.apply(None, hessian.matrix * v, found)
+    assert (found - v).norm() < 1e-3 * v.norm()
 
 
 def test_the_start_keeps_the_boundary_values_and_is_exact_for_bilinear_fields():
     with functional_of(CASES["paper"], data_for(2)) as functional:
-        boundary, (_, row, column) = functional.boundary, functional.layout.indices()
+        (boundary,), (_, row, column) = functional.boundaries, functional.layout.indices()
         field = ((1 + 2 * row) * (3 - column))[..., None] * np.ones(3)
-        boundary.values = field * (boundary.measured | (row == 0))[..., None]
-        assert boundary.interpolant() == pytest.approx(field)
-        assert boundary.interpolant(paper=True) == pytest.approx(field)
+        values = field * (boundary.measured | (row == 0))[..., None]
+        assert boundary.interpolant(values) == pytest.approx(field)
+        assert boundary.interpolant(values, paper=True) == pytest.approx(field)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_plane_factor_solves_random_systems(seed):
     random = np.random.default_rng(seed)
-    rows, columns, block = random.integers(2, 14), random.integers(2, 14), random.integers(1, 6)
+    rows, columns, block = random.integers(2, 14), random.integers(2, 14), random.integers(1, 14)
     stencil = random.standard_normal((rows, columns, block, 5, block))
     stencil[:, :, :, 0] = 12 * block * np.eye(block)
     dense = np.zeros((rows, columns, block) * 2)

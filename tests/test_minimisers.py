@@ -11,11 +11,9 @@ from petsc4py import PETSc
 
 import rtepetsc as rt
 from rtepetsc.convexification.control import Control
-from rtepetsc.convexification.minimise import minimise
 from rtepetsc.numerics.options import defaults
 from rtepetsc.runtime.startup import unused_options
-from rtepetsc.runtime.timing import Clock
-from rtepetsc.studies.common import distance, functional_of, prepared, with_solver
+from rtepetsc.studies.common import distance, functional_of, image_of, minimise, prepared, with_solver
 
 CASES = {
     2: rt.Case(cells=(12, 10), absorption=rt.Ball((0.1, 1.5), 0.2, 4)),
@@ -56,15 +54,16 @@ def watched(optimizer="gauss-newton", options=None, stop_at=None, **control):
     case, seen = with_solver(CASES[2], cells=6, modes=4, optimizer=optimizer), []
 
     def watch(outcome, x):
-        seen.append((outcome.reason, outcome.history[-1], functional.evaluate(x, functional.layout.vector())))
+        value = sum(functional.evaluate(x, functional.layout.vector()).values())
+        seen.append((outcome.reason, outcome.history[-1], value))
         return outcome.iterations == stop_at
 
     with functional_of(case, small_data()) as functional, defaults(**options or {}):
         x, control = functional.start(), replace(prepared(case, small_data())[1].control, **control)
-        outcome = minimise(functional, x, control, Clock(), watch)
+        outcome = minimise(functional, x, control, watch)
         reasons, recorded, actual = zip(*seen, strict=True)
         assert reasons[-1] == outcome.reason != "" and not any(reasons[:-1]) and recorded == actual
-        return outcome, functional.images(x)[0]
+        return outcome, image_of(functional, x)
 
 
 @cache
@@ -170,9 +169,7 @@ def descend(**control):
         def watch(_, x):
             norms.append(np.sqrt(functional.sobolev(x, work)))
 
-        return minimise(
-            functional, x, Control(optimizer="descent", max_iterations=40, **control), Clock(), watch
-        ), norms
+        return minimise(functional, x, Control(optimizer="descent", max_iterations=40, **control), watch), norms
 
 
 def test_descent_lowers_j_at_every_step():

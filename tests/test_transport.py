@@ -162,15 +162,12 @@ def test_a_negative_kernel_is_refused():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_planes_end_on_the_boundary_and_split_evenly(seed):
+def test_planes_end_on_the_boundary(seed):
     random = np.random.default_rng(seed)
     a = random.uniform(0.3, 3)
     domain = Domain(3, random.uniform(0.2, 2), (a, a + random.uniform(0.3, 2)))
     grid = Case(cells=tuple(random.integers(4, 30, 3)), domain=domain).grid
-    fan, parts = Fan.through(grid), int(random.integers(1, 90))
+    fan = Fan.through(grid)
     ends = fan.points(0.0, grid.edges[-1][fan.rows], fan.tilts)
     assert (np.diff(fan.tilts) > 0).all()
     assert (np.isclose(abs(ends[:, 1]), domain.half_width) | np.isclose(ends[:, 2], domain.y[1])).all()
-    counts = np.diff(fan.split(parts))
-    assert counts.sum() == len(fan.tilts)
-    assert (counts[: len(fan.tilts)] > 0).all()

@@ -97,3 +97,41 @@ def test_a_factor_on_mu_s_is_found():
         report["scattering_factor"] == pytest.approx(1 / 1.3, abs=0.04) and 0 < report["scattering_uncertainty"] < 0.1
     )
     assert (result.fields["a"] - result.fields["mu_a"]).max() == pytest.approx(4 * 1.3 * report["scattering_factor"])
+
+
+def alone(data, case=OBLONG, **settings):
+    return rt.reconstruct(replace(case, solver=rt.Settings(second_stage="never", **settings)), data)
+
+
+def test_one_functional_for_both_views_beats_the_mean_of_their_images():
+    truth = cell_means(OBLONG.absorption, OBLONG.grid, OBLONG.grid.whole)
+    joint, apart = alone(tables()), [alone(table, diagnostics=False).fields["mu_a"] for table in tables()]
+    assert distance(joint.fields["mu_a"], truth) < 0.6 * distance(np.mean(apart, axis=0), truth)
+    assert not joint.summary["warnings"]
+
+
+def test_the_order_of_the_views_does_not_matter():
+    one, other = (alone(data, diagnostics=False, tolerance=1e-6).fields["mu_a"] for data in (tables(), tables()[::-1]))
+    assert distance(one, other) < 1e-4
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_panels_at_any_turns_share_one_image(dim):
+    panel = rt.Instrument(panel=(0, 0, 2.4)[-dim:], pixels=(64, 24)[: dim - 1], pitch=0.05, turns=(0, 55, 125))
+    ball = rt.Bump((0.12, 0.0, 1.45) if dim == 3 else (0.12, 1.45), 0.3, 3.0)
+    case = rt.Case(
+        cells=(12, 6, 12) if dim == 3 else (16, 16),
+        domain=rt.Domain(dim),
+        sources=rt.Sources(count=13),
+        scattering=rt.Scattering(0.0),
+        absorption=ball,
+        instrument=panel,
+    )
+    result = rt.score(alone(rt.simulate(case), case, diagnostics=False), case)
+    assert len(result.summary["convexification"]["views"]) == 3
+    assert result.summary["errors"]["relative_l2"] < 0.25
+
+
+def test_an_image_from_convexification_alone_that_misses_the_data_draws_a_warning():
+    (warning,) = alone(tables(), variation=1.0).summary["warnings"]
+    assert "does not explain the data" in warning and "from convexification alone" in warning

@@ -15,9 +15,12 @@ from ..experiment.geometry import Array
 VALUE, ACROSS, UP, BETWEEN = range(4)
 """The entries of a jet."""
 SLOPES = ACROSS, UP, BETWEEN
-EXACTNESS = 0.8
-"""Newton's method overshoots on total variation. So the Gauss-Newton matrix has only this much of its exact Hessian,
-and the rest is the safe matrix of lagged diffusivity."""
+EXACTNESS = 0.5
+"""The Gauss-Newton matrix has this share of total variation's exact Hessian, and the rest of lagged diffusivity.
+
+The quadratic of lagged diffusivity lies above the term. A matrix that is at least half of it never overshoots so far as
+to raise the term, whereas Newton's does.
+"""
 
 Sparse = dict[tuple[int, int], Array]
 """A small matrix at each cell, by the row and column of its entries that are not zero."""

@@ -48,7 +48,7 @@ class Weights(NamedTuple):
 
 
 ONE_VIEW = Weights(coupling=10.0, bounds=0.3, smoothing=1e-6, variation=4e-7, stiffness=7e-4, last_equation=1.0)
-SEVERAL_VIEWS = Weights(coupling=0.1, bounds=0.03, smoothing=3e-7, variation=1.5e-6, stiffness=3e-3, last_equation=0.01)
+SEVERAL_VIEWS = Weights(coupling=0.2, bounds=0.03, smoothing=3e-7, variation=3e-6, stiffness=3e-3, last_equation=0.03)
 """Each view's attenuation (3.48) has a truncation error of its own, and in 3-D it is sampled on planes of its own. A
 tight coupling would force the views' disagreement into the image. So theirs is loose, and the prior counts for more.
 The equation of the highest degree in alpha, which holds most of that error, counts for less."""
