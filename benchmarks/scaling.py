@@ -29,7 +29,7 @@ def run(case, ranks, **options):
     return reconstruct(case / "case.toml", [case / "data.npz"], ranks, **options)
 
 
-def watched(case, ranks):
+def watched(case, ranks, run=run):
     """The image and, for each rank, its seconds of computing, its peak bytes, and the bytes that it was sent."""
     with tempfile.TemporaryDirectory() as logs:
         library = f"{logs}/outside_mpi.so"
@@ -85,9 +85,8 @@ def release(case):
 
 def estimates():
     case = replace(rt.load_case(ROOT / "examples/balls_3d.toml"), cells=(512,) * 3)
-    for solver in rt.Settings(), rt.Settings(start_cells="full"):
-        largest = rt.estimate(replace(case, solver=solver), 1024)["memory_bytes_per_rank"]
-        print(f"the paper's model at 512^3 on 1024 ranks, start_cells = {solver.start_cells}: {largest / 1e9:.2f} GB")
+    largest = rt.estimate(case, 1024)["memory_bytes_per_rank"]
+    print(f"the paper's model at 512^3 on 1024 ranks: {largest / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from .settings import ROUGHLY, Plan
 STAGE = "convexification"
 SINGULAR = 1e-13
 """D_N counts as singular where its least singular value is below this part of its largest."""
-USUAL_STEPS, USUAL_STEPS_PROLONGED = 16, 6
+USUAL_STEPS, USUAL_STEPS_PROLONGED = 16, 10
 """Gauss-Newton takes about so many steps from the usual start, and from a coarser grid's minimiser."""
 SHORT_STEPS = 50
 """Of the many short steps of quasi-Newton and descent, only one in so many is reported and saved."""

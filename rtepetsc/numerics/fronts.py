@@ -2,7 +2,7 @@
 
 A front is a flat array that holds an upper triangle by rows, `stride` apart. It has room for whole tiles, whose entries
 outside the triangle are worked on too, and never read back. Most fronts have about a hundred rows, where BLAS spends
-more time on packing than on arithmetic; benchmarks/carleman.py compares the two.
+more time on packing than on arithmetic; benchmarks/linear_solvers.py compares the two.
 
 A packed factor holds the pivots' rows of U one after another, each from its diagonal on, and that entry inverted.
 """
