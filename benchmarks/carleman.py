@@ -53,7 +53,9 @@ def release():
     with released(RELEASE) as source:
         run(balls(16), 2, source=source)
         old, new = run(balls(64), 2, source=source), ours(64)
-    print(f"64^3 against {RELEASE}: {old.seconds / new.seconds:.2f} times as fast ({old.seconds:.0f} s, {new.seconds:.0f} s)")
+    print(
+        f"64^3 against {RELEASE}: {old.seconds / new.seconds:.2f} times as fast ({old.seconds:.0f} s, {new.seconds:.0f} s)"
+    )
     print(f"  error {error(new):.3f} against {error(old):.3f}; {new.gigabytes:.1f} GB against {old.gigabytes:.1f}")
 
 
@@ -71,7 +73,9 @@ def computing():
         run(balls(16), ranks)
         images[ranks], seconds, peaks, _ = watched(balls(64), ranks, run)
         slowest[ranks], ratio = seconds.max(), estimated(64, ranks)["memory_bytes_per_rank"] / peaks.max()
-        print(f"64^3 on {ranks}: the slowest rank computes for {seconds.max():.1f} s, and the mean {seconds.mean():.1f}")
+        print(
+            f"64^3 on {ranks}: the slowest rank computes for {seconds.max():.1f} s, and the mean {seconds.mean():.1f}"
+        )
         print(f"  the largest holds {peaks.max() / 1e9:.2f} GB, and --dry-run says {ratio:.2f} times that")
     print(f"  that is {slowest[2] / slowest[32]:.1f} times less; the images differ by {distance(*images.values()):.0e}")
 
@@ -82,7 +86,9 @@ def large():
         found, figures = ours(cells), estimated(cells, 2)
         per_unknown[cells] = found.seconds / figures["unknowns"]
         ratio = figures["memory_bytes"] / 1e9 / found.gigabytes
-        print(f"{cells}^3: {figures['unknowns']:,} unknowns, {found.summary['iterations']} steps, {found.seconds:.0f} s")
+        print(
+            f"{cells}^3: {figures['unknowns']:,} unknowns, {found.summary['iterations']} steps, {found.seconds:.0f} s"
+        )
         print(f"  error {error(found):.3f}; {found.gigabytes:.1f} GB, and --dry-run says {ratio:.2f} times that")
     print(f"  the time per unknown grows {per_unknown[128] / per_unknown[64]:.2f} times")
 

@@ -109,4 +109,6 @@ if __name__ == "__main__":
         print(python(__file__, "--ranks", made(Path(sys.argv[1], "table32"))), end="")
         with released(LAPACK_RELEASE) as source:
             ratios = (old / new for old, new in zip(plane_seconds(source), plane_seconds(ROOT), strict=True))
-            print("a plane of 64 x 32 cells: LAPACK takes {:.1f} times as long to factor, {:.1f} to solve".format(*ratios))
+            print(
+                "a plane of 64 x 32 cells: LAPACK takes {:.1f} times as long to factor, {:.1f} to solve".format(*ratios)
+            )

@@ -30,7 +30,7 @@ FLAT = Defaults(
 """Shadows are sharper than any image, and the error along their edges has heavy tails. The fit keeps much of its
 start."""
 SOLID = replace(
-    FLAT, start_cells=16, merging=True, cuts=(2, 2, 4), widest={4: 25, 2: 128}, steps=40, tv_weight=1800.0,
+    FLAT, start_cells=24, merging=True, cuts=(2, 2, 4), widest={4: 25, 2: 128}, steps=40, tv_weight=1800.0,
     offsets=True, factored=False,
 )  # fmt: skip
 """A plane cuts through cells that the object fills only in part, and that error is alike for all sources. Fitted as
