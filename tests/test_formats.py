@@ -136,3 +136,27 @@ def test_a_checkpoint_of_format_5_resumes_to_the_result_beside_it(tmp_path):
     found, wanted = (each.summary["response"]["coefficients"] for each in (result, written))
     assert found == pytest.approx(wanted, abs=0.02)
     assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.05
+
+
+def two_views():
+    six = ONE.parent / "6"
+    return rt.load_case(six / "case.toml"), [rt.load_data(six / f"view-{number}.npz") for number in (1, 2)]
+
+
+def test_a_checkpoint_of_format_6_resumes_to_the_result_beside_it(tmp_path):
+    six, (case, data) = ONE.parent / "6", two_views()
+    folder, written = shutil.copytree(six / "checkpoint-views", tmp_path / "kept"), rt.load_result(six / "result")
+    saved = json.loads((folder / "checkpoint.json").read_text())["state"]["history"]["convexification"]
+    assert case.solver == rt.Settings(plane_rows=6, second_stage="never")
+    result = rt.reconstruct(case, data, checkpoint=folder)
+    assert result.summary["history"]["convexification"][: len(saved)] == pytest.approx(saved, rel=1e-9)
+    assert distance(result.fields["mu_a"], written.fields["mu_a"]) < 0.02
+
+
+def test_a_checkpoint_of_format_5_between_two_views_gives_their_joint_image(tmp_path):
+    """It holds the first view's image and the second's start, from when each was minimised by itself."""
+    folder, (case, data) = shutil.copytree(ONE.parent / "5" / "checkpoint-views", tmp_path / "kept"), two_views()
+    case = replace(case, solver=rt.Settings(second_stage="never", diagnostics=False))
+    resumed, fresh = rt.reconstruct(case, data, checkpoint=folder), rt.reconstruct(case, data)
+    assert resumed.summary["history"] == fresh.summary["history"]
+    assert (resumed.fields["mu_a"] == fresh.fields["mu_a"]).all()
