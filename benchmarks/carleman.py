@@ -1,25 +1,40 @@
 """The speed and the memory of convexification alone, on examples/balls_3d.toml. It wants two idle cores.
 
-    .venv/bin/python benchmarks/carleman.py FOLDER [release pair computing large estimate]
+    .venv/bin/python benchmarks/carleman.py FOLDER [release pair computing solving large estimate]
 
 The data are made once in the FOLDER, on four times the case's cells each way. Times are those of the whole command,
-from start-up to pictures, without the diagnosis. All five studies take about half an hour, and 16 GB.
+from start-up to pictures, without the diagnosis. All the studies take about 20 minutes, and 16 GB.
 """
 
 import sys
+import tempfile
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 from cases import made
-from commands import ROOT, distance, reconstruct, released
-from scaling import watched
+from commands import ROOT, distance, python, reconstruct, released
+from scaling import preloading, watched
 
 import rtepetsc as rt
 
 RELEASE = "24cb33f"
 ALONE = '[solver]\nsecond_stage = "never"\ndiagnostics = false\n'
+TIME_THE_SOLVE = """
+import ctypes, sys, rtepetsc as rt
+from mpi4py import MPI
+clock = ctypes.CDLL(None).seconds_outside_mpi
+clock.restype = ctypes.c_double
+for place in sys.argv[1:]:
+    case, data = rt.load_case(place + "/alone.toml"), rt.load_data(place + "/data.npz")
+    start = clock()
+    rt.reconstruct(case, data)
+    seconds = MPI.COMM_WORLD.gather(clock() - start)
+if seconds:
+    print(*seconds)
+"""
+"""It prints each rank's computing time for the last case. An earlier one loads the libraries and the kernels."""
 
 
 def balls(cells):
@@ -80,6 +95,18 @@ def computing():
     print(f"  that is {slowest[2] / slowest[32]:.1f} times less; the images differ by {distance(*images.values()):.0e}")
 
 
+def solving():
+    """As `computing`, for the call of `reconstruct` alone: set-up and solve, without start-up, files and pictures."""
+    slowest = {}
+    for ranks in 2, 32:
+        with tempfile.TemporaryDirectory() as logs:
+            printed = python("-c", TIME_THE_SOLVE, balls(16), balls(64), ranks=ranks, variables=preloading(logs, ranks))
+        seconds = np.array(printed.split(), float)
+        slowest[ranks] = seconds.max()
+        print(f"64^3 on {ranks}: the ranks solve for", *seconds.round(1), "s")
+    print(f"  the slowest takes {slowest[2] / slowest[32]:.1f} times less")
+
+
 def large():
     per_unknown = {}
     for cells in 64, 128:
@@ -103,6 +130,6 @@ def estimate():
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     folder, *names = sys.argv[1:]
-    studies = {study.__name__: study for study in (release, pair, computing, large, estimate)}
+    studies = {study.__name__: study for study in (release, pair, computing, solving, large, estimate)}
     for name in names or studies:
         studies[name]()

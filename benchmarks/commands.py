@@ -27,10 +27,10 @@ class Run(NamedTuple):
     summary: dict
 
 
-def python(*words):
-    """What Python prints when it is run with these words on 2 ranks."""
-    command = [*launcher.chosen(), "-n", "2", sys.executable, *map(str, words)]
-    return subprocess.check_output(command, env=launcher.environment(2), text=True)
+def python(*words, ranks=2, variables=None):
+    """What Python prints when it is run with these words."""
+    command = [*launcher.chosen(), "-n", str(ranks), sys.executable, *map(str, words)]
+    return subprocess.check_output(command, env=launcher.environment(ranks) | (variables or {}), text=True)
 
 
 def reconstruct(case, data, ranks=2, source=ROOT, variables=None):

@@ -16,6 +16,9 @@ static double now(void) {
   return t.tv_sec + 1e-9 * t.tv_nsec;
 }
 
+/* For a script to call, around a part of its work. */
+double seconds_outside_mpi(void) { return now() - inside; }
+
 #define WRAP(name, parameters, arguments)   \
   int MPI_##name parameters {               \
     if (!depth++) inside -= now();          \

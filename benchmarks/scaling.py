@@ -29,14 +29,19 @@ def run(case, ranks, **options):
     return reconstruct(case / "case.toml", [case / "data.npz"], ranks, **options)
 
 
+def preloading(logs, ranks):
+    """The variables that put outside_mpi.c into each rank. It is built in the folder, and writes there."""
+    library = f"{logs}/outside_mpi.so"
+    subprocess.run(["mpicc", "-shared", "-fPIC", ROOT / "benchmarks/outside_mpi.c", "-o", library], check=True)
+    return {"LD_PRELOAD": library, "RANK_LOGS": logs, "RANK_NAP": str(50 * ranks)}
+
+
 def watched(case, ranks, run=run):
     """The image and, for each rank, its seconds of computing, its peak bytes, and the bytes that it was sent."""
     with tempfile.TemporaryDirectory() as logs:
-        library = f"{logs}/outside_mpi.so"
-        subprocess.run(["mpicc", "-shared", "-fPIC", ROOT / "benchmarks/outside_mpi.c", "-o", library], check=True)
         counting = {"": "ob1,monitoring", "_monitoring_enable": "1", "_monitoring_enable_output": "3"}
         counting["_monitoring_filename"] = f"{logs}/sent"
-        variables = {"LD_PRELOAD": library, "RANK_LOGS": logs, "RANK_NAP": str(50 * ranks)}
+        variables = preloading(logs, ranks)
         image = run(case, ranks, variables=variables | {f"OMPI_MCA_pml{key}": counting[key] for key in counting}).image
         seconds, kilobytes, received = np.transpose([np.loadtxt(f"{logs}/{rank}.txt") for rank in range(ranks)])
         for log in Path(logs).glob("sent*"):
