@@ -19,6 +19,8 @@ from ..numerics.dissection import Index, factor_entries
 
 INNER = (slice(1, -1),) * 3
 """The owned part of a ghosted array."""
+OVERHEAD = 1 / 12
+"""Beside its factor, a plane of any height costs about this part of the tallest, since its arrays are as large."""
 
 
 def deal(costs: Array, ranks: int) -> Index:
@@ -48,8 +50,14 @@ def deal(costs: Array, ranks: int) -> Index:
 
 
 def factor_sizes(fans: Sequence[Fan], block: int) -> Index:
-    """The entries in the Cholesky factor of each plane of the fans. A plane's work is about in proportion."""
+    """The entries in the Cholesky factor of each plane of the fans."""
     return np.array([factor_entries(int(rows) + 1, fan.cells[0] + 1, block) for fan in fans for rows in fan.rows])
+
+
+def deal_planes(fans: Sequence[Fan], block: int, ranks: int) -> Index:
+    """The bounds of each rank's run of planes. A plane's work is about in proportion to its factor."""
+    sizes = factor_sizes(fans, block)
+    return deal(sizes + round(OVERHEAD * sizes.max()), ranks)
 
 
 class Part(NamedTuple):
@@ -98,7 +106,7 @@ class Layout:
         columns = max(fan.cells[0] for fan in fans) + 1
         self.size, self.flat = planes * rows * columns * block, planes == 1
         if bounds is None:
-            bounds = deal(np.ones(rows, int) if self.flat else factor_sizes(fans, block), comm.size)
+            bounds = deal(np.ones(rows, int), comm.size) if self.flat else deal_planes(fans, block, comm.size)
         self.bounds = bounds
         by_plane, by_row = ([1], np.diff(bounds)) if self.flat else (np.diff(bounds), [rows])
         self.shape = int(sum(by_plane)), int(sum(by_row)), columns

@@ -7,7 +7,7 @@ import numpy as np
 from ..experiment.fan import Fan
 from ..experiment.geometry import Array
 from ..numerics.dissection import UPPER
-from .layout import deal, factor_sizes
+from .layout import deal_planes, factor_sizes
 
 LARGEST_MATRIX = 1e9
 """The most bytes that a rank spends on an assembled matrix which the default solver can do without."""
@@ -21,7 +21,7 @@ SAMPLING = 600
 
 def _by_rank(values: Array, fans: Sequence[Fan], block: int, ranks: int) -> Array:
     """The sum of a value of each plane over each rank's planes."""
-    bounds = deal(factor_sizes(fans, block), ranks).clip(max=len(values))
+    bounds = deal_planes(fans, block, ranks).clip(max=len(values))
     return np.diff(np.concatenate([[0], np.cumsum(values)])[bounds])
 
 

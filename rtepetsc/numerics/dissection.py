@@ -58,7 +58,11 @@ def _patches(ids: Index, k0: int, k1: int, i0: int, i1: int) -> list[tuple[Index
     patch = ids[k0:k1, i0:i1]
     if not patch.size:
         return []
-    ring = np.setdiff1d(ids[max(k0 - 1, 0) : k1 + 1, max(i0 - 1, 0) : i1 + 1], patch, assume_unique=True)
+    below, left = min(k0, 1), min(i0, 1)
+    widened = ids[k0 - below : k1 + 1, i0 - left : i1 + 1]
+    outside = np.ones(widened.shape, bool)
+    outside[below : below + k1 - k0, left : left + i1 - i0] = False
+    ring = widened[outside]
     if patch.size <= LEAF:
         return [(patch.ravel(), ring, 0)]
     k, i = (k0 + k1) // 2, (i0 + i1) // 2
