@@ -100,11 +100,14 @@ class Fit:
         return min(self.report["rounds"] - self.report.get("repeats", 0), len(self.plan.ladder) - 1)
 
     def _next_grid(self, grid: Grid) -> Grid:
-        """The ladder's, unless that cuts cells finer when the misfit is near the noise already."""
+        """The ladder's, unless that cuts cells a second time when the misfit is near the noise already.
+
+        The first cut is always made. It lets the prior place edges within a cell, which pays at any noise.
+        """
         if self._over:
             return grid
         rung = self.plan.ladder[self._rung]
-        finer = self.report["rounds"] and np.greater(rung.cells, np.maximum(self.plan.case.cells, grid.cells)).any()
+        finer = np.greater(grid.cells, self.plan.case.cells).any() and np.greater(rung.cells, grid.cells).any()
         least = self.plan.defaults.least_model_error
         return grid if finer and all(model < least * noise for noise, model in self.report["errors"]) else rung
 

@@ -66,7 +66,7 @@ class Defaults:
     offsets: bool = False
     """Whether the model has an error that stays with a detector. It is as large as the residual shows."""
     least_model_error: float = 0.0
-    """Cells are cut only while the model's error is at least this part of the noise."""
+    """Cells that are cut are cut again only while the model's error is at least this part of the noise."""
     tolerance: float = 4e-3
     """A round has converged when ten steps change the image by less than this part of it."""
     factored: bool = False
