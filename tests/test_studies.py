@@ -75,3 +75,15 @@ def test_the_theory_command_writes_its_report(tmp_path, monkeypatch):
     assert [row["within 1%"] for row in tables["Random starts"][:3]] == [2, 2, 2]
     noise, change = np.array([list(row.values())[:2] for row in tables["Noise"]]).T
     assert np.polyfit(np.log(noise), np.log(change), 1)[0] == pytest.approx(1, abs=0.2)
+
+
+def test_a_script_ends_cleanly_after_a_solve_on_one_of_petsc_s_own_communicators(mpirun):
+    """PETSc destroys what is left on those after Python has ended."""
+    script = """
+import rtepetsc as rt
+from rtepetsc.studies import common, starts
+case = common.letter(cells=8)
+starts.convexification_from(case, rt.simulate(case), 2, None)
+"""
+    done = mpirun(1, "-c", script)
+    assert done.returncode == 0, done.stderr

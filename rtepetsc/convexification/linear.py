@@ -1,5 +1,7 @@
 """The linear solver of a step: which matrix, which preconditioner, and which Krylov method."""
 
+import weakref
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,6 +18,16 @@ RTOL, MOST_ITERATIONS = 3e-2, 400
 """With factors of planes the residual measures the error of the step, and a closer solve saves no steps."""
 FOREIGN_RTOL, FOREIGN_ITERATIONS = 1e-4, 2000
 """A weaker preconditioner lets the residual fall long before the step has its full length."""
+
+
+def _detach_from_python(solvers: list[PETSc.KSP]) -> None:
+    """Takes away preconditioners of type python. It does not communicate, and runs at the latest when Python exits.
+
+    PETSc destroys a KSP that a script still holds after Python has ended, and such a preconditioner would then crash.
+    """
+    for ksp in solvers:
+        if ksp and ksp.getPC().getType() == "python":
+            ksp.getPC().setType("none")
 
 
 class LinearSolver:
@@ -35,6 +47,8 @@ class LinearSolver:
         self.hessian: Hessian = assembled(functional) if stored else MatrixFree(functional)
         self.ksp: PETSc.KSP | None = None
         self._retired: list[Hessian] = []
+        self._adopted: list[PETSc.KSP] = []
+        self._detach = weakref.finalize(self, _detach_from_python, self._adopted)
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -59,6 +73,7 @@ class LinearSolver:
         if not asked(f"{own}ksp_type") and ksp.getType() in ("cg", "stcg"):
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         self.ksp = ksp
+        self._adopted.append(ksp)
         return ksp
 
     def _method(self, same_matrix: bool) -> str:
@@ -145,6 +160,9 @@ class LinearSolver:
         return length
 
     def destroy(self) -> None:
+        self._detach()
+        for ksp in self._adopted:
+            ksp.destroy()
         for hessian in self.hessian, *self._retired:
             hessian.destroy()
         if self.own:
