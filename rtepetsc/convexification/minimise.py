@@ -62,6 +62,8 @@ class Minimiser:
     def tao(self) -> PETSc.TAO:
         run = self._run("tao")
         self._options.enter_context(defaults(PREFIX, tao_nls_init_type="constant", tao_lmvm_mat_lmvm_hist_size=30))
+        history = PETSc.Options(PREFIX).getString("tao_lmvm_mat_lmvm_hist_size")
+        self._options.enter_context(defaults(tao_lmvm_mat_lmvm_hist_size=history))  # PETSc 3.18 drops the prefix there
         return _tao(run)
 
     def solve(self, x: PETSc.Vec, watch: Watch = unwatched, earlier: Sequence[float] = ()) -> Outcome:
