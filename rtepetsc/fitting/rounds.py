@@ -30,7 +30,7 @@ from .splitting import Duals
 STAGE = "second stage"
 LAST = 3
 """The last round may take so many times the steps of the others."""
-WORSE, HALVINGS = 2.0, 4
+WORSE, HALVINGS = 1.5, 4
 """A step that multiplies the misfit by more than this has outrun the linearisation, and is halved, so many times."""
 LEAST_RMS = 0.018
 """In the test for stopping, an image's rms is at least this part of the typical absorption."""
