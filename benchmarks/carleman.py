@@ -68,9 +68,7 @@ def release():
     with released(RELEASE) as source:
         run(balls(16), 2, source=source)
         old, new = run(balls(64), 2, source=source), ours(64)
-    print(
-        f"64^3 against {RELEASE}: {old.seconds / new.seconds:.2f} times as fast ({old.seconds:.0f} s, {new.seconds:.0f} s)"
-    )
+    print(f"64^3 against {RELEASE}: {old.seconds / new.seconds:.2f} times as fast, in {new.seconds:.0f} s")
     print(f"  error {error(new):.3f} against {error(old):.3f}; {new.gigabytes:.1f} GB against {old.gigabytes:.1f}")
 
 

@@ -28,7 +28,8 @@ from rtepetsc.numerics.cholesky import PlaneFactor
 stencil = np.random.default_rng(0).standard_normal((33, 65, 9, 5, 9))
 stencil[:, :, :, 0] = 100 * np.eye(9)
 factor, right = PlaneFactor(33, 65, 9), np.ones(33 * 65 * 9)
-print(*(min(repeat(work, number=1, repeat=20)) for work in (lambda: factor.factor(stencil), lambda: factor.solve(right.copy()))))
+for work in lambda: factor.factor(stencil), lambda: factor.solve(right.copy()):
+    print(min(repeat(work, number=1, repeat=20)))
 """
 
 

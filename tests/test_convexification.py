@@ -230,7 +230,8 @@ from test_convexification import Pull
 figures = []
 for dim, turns in (2, (0, 90)), (3, (0,)), (3, (0, 90)):
     case = rt.Case(
-        cells=(5, 4, 4)[-dim:], domain=rt.Domain(dim), sources=rt.Sources(count=9), instrument=rt.Instrument(turns=turns),
+        cells=(5, 4, 4)[-dim:], domain=rt.Domain(dim), sources=rt.Sources(count=9),
+        instrument=rt.Instrument(turns=turns),
         absorption=rt.Bump((0.1, 0.1, 1.5)[-dim:], 0.4, 3.0), solver=rt.Settings(diagnostics=False, max_iterations=2),
     )
     data = rt.simulate(case, comm=MPI.COMM_SELF)
