@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .convexification.memory import matrix_entries, peak_bytes, stores_matrix, unknown_count
+from .convexification.memory import matrix_copies, matrix_entries, peak_bytes, unknown_count
 from .convexification.settings import control_for, fans_of, most_modes, outline, slices_only, start_grid
 from .errors import require
 from .experiment.case import Case
@@ -30,8 +30,6 @@ from .views.view import like_grid
 
 LIBRARIES = 320e6
 """Bytes that a rank takes for Python, PETSc, MPI and the compiled kernels."""
-AS_AIJ = 10
-"""If the matrix of several views is assembled, it and its copies take so many times the bytes of its upper blocks."""
 SCREENED, KEPT, DETECTOR = 110, 20, 180
 """Bytes for a reading while it is screened, and after that; and for a table's detector, which every rank knows."""
 CORRECTED = 12
@@ -118,16 +116,13 @@ def _first_stage(case: Case, lines: Sequence[Rig], grid: Grid, ranks: int) -> tu
     if not seen:
         none = dict.fromkeys(("planes", "modes", "unknowns", "working_ranks", "largest_index"), 0)
         return none | {"ranks": ranks}, np.zeros(ranks)
-    given, several = case.solver, len(seen) > 1
+    given = case.solver
     fans = fans_of(case, [like_grid(medium.domain, pose.axes, grid) for medium, pose, _ in seen], given.plane_rows)
     modes = max(most_modes(given, medium, sources) for medium, _, sources in seen)
     recipe = outline(case, seen[0][0], modes, len(seen), Reasons(given))
     block, planes = modes + bool(recipe.coupling), sum(len(fan.tilts) for fan in fans)
     optimizer = control_for(given, False, Reasons(given)).optimizer
-    stored = stores_matrix(fans, block, ranks) or optimizer != "gauss-newton" or recipe.scheme != "box"
-    matrices = (
-        stored * (1 + (optimizer == "newton")) * (2 if recipe.scheme != "box" else 1) * (AS_AIJ if several else 1)
-    )
+    matrices = matrix_copies(fans, block, ranks, optimizer, recipe.scheme)
     nodes = max(planes, ranks * (planes > 1)) * np.prod(np.max([fan.cells for fan in fans], axis=0) + 1.0)
     return {
         "planes": planes,
@@ -135,7 +130,7 @@ def _first_stage(case: Case, lines: Sequence[Rig], grid: Grid, ranks: int) -> tu
         "unknowns": unknown_count(fans, block, int(np.prod(grid.cells, dtype=object))),
         "ranks": ranks,
         "working_ranks": min(ranks, planes if planes > 1 else fans[0].cells[1]),
-        "largest_index": int(max(nodes * block, stored * matrix_entries(fans, block, ranks).max())),
+        "largest_index": int(max(nodes * block, matrix_entries(fans, block, ranks).max() if matrices else 0)),
     }, peak_bytes(fans, block, ranks, modes + seen[0][0].kernel_nodes, matrices)
 
 

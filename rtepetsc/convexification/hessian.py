@@ -48,15 +48,15 @@ class Hessian(ABC):
         self._forget_added()
         self._added = [] if kind == "sobolev" else functional.added_jacobians(x)
         added = self._added_diagonal(x) if factors and self._added else {}
+        on_nodes = next(iter(added.values()), None)  # the first part of x lies on the planes
         self._begin(nodes)
         for plane, stencil in self.stencils.of_planes(nodes, kind, self._priors if self.one_view else {}):
             self._store(plane, stencil)
             if factors:
                 own = stencil[self.stencils.reach]
-                for on_nodes in list(added.values())[:1]:
-                    diagonal_of(own[1:-1, 1:-1])[..., : on_nodes.shape[-1]] += on_nodes[
-                        plane.sites.index, : len(own) - 2
-                    ]
+                if on_nodes is not None:
+                    diagonal = diagonal_of(own[1:-1, 1:-1])
+                    diagonal[..., : on_nodes.shape[-1]] += on_nodes[plane.sites.index, : len(diagonal)]
                 factors.factor(plane, own)
         if factors and not self.one_view:
             on_cells = added["image"][..., 0] if added else 0.0

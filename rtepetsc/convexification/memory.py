@@ -11,6 +11,8 @@ from .layout import deal_planes, factor_sizes
 
 LARGEST_MATRIX = 1e9
 """The most bytes that a rank spends on an assembled matrix which the default solver can do without."""
+AS_AIJ = 10
+"""If the matrix of several views is assembled, it and its copies take so many times the bytes of its upper blocks."""
 VECTORS = 19
 """Arrays of the size of the unknowns that exist at one time."""
 GHOSTED = 5
@@ -38,6 +40,16 @@ def matrix_entries(fans: Sequence[Fan], block: int, ranks: int, steps: int = len
 def stores_matrix(fans: Sequence[Fan], block: int, ranks: int) -> bool:
     """Whether the default solver assembles its matrix. That of several views would never apply it."""
     return len(fans) == 1 and bool(8 * matrix_entries(fans, block, ranks).max() <= LARGEST_MATRIX)
+
+
+def matrix_copies(fans: Sequence[Fan], block: int, ranks: int, optimizer: str, scheme: str) -> int:
+    """The memory of a solve's assembled matrices, as a multiple of that of the box scheme's upper blocks."""
+    if optimizer == "gauss-newton" and scheme == "box" and not stores_matrix(fans, block, ranks):
+        return 0
+    count = 2 if optimizer == "newton" else 1  # the exact Hessian, beside the Gauss-Newton matrix
+    width = 1 if scheme == "box" else 2  # central differences couple more nodes
+    storage = 1 if len(fans) == 1 else AS_AIJ
+    return count * width * storage
 
 
 def unknown_count(fans: Sequence[Fan], block: int, cells: int) -> int:

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from mpi4py import MPI
 
-from ...experiment.geometry import Array
+from ...experiment.geometry import Array, midpoints
+from ...measurement.robust import spread
 from ...runtime.parallel import on_root
 from .spread import Spread
 
@@ -74,7 +75,7 @@ def _nodal_values(cells: Array) -> Array:
     """Returns the mean of the cells around each node, which is the field that VTK contours."""
     values = np.pad(cells, 1, mode="edge")
     for axis in range(values.ndim):
-        values = (np.delete(values, 0, axis) + np.delete(values, -1, axis)) / 2
+        values = midpoints(values.swapaxes(0, axis)).swapaxes(0, axis)
     return values
 
 
@@ -106,8 +107,8 @@ def _choose_surfaces(nodal: Array, steps: Array, cells: Array) -> list[Isosurfac
 def _noise(values: Array) -> float:
     """Estimates the noise's standard deviation from the median difference of nodes that share no cell."""
     along = [np.moveaxis(values, axis, 0) for axis in range(values.ndim)]
-    differences = np.concatenate([abs(each[2:] - each[:-2]).ravel() for each in along])
-    return float(np.median(differences)) / (0.6745 * np.sqrt(2)) if differences.size else 0.0
+    differences = np.concatenate([(each[2:] - each[:-2]).ravel() for each in along])
+    return spread(differences) / np.sqrt(2)
 
 
 def _peaks(heights: Array, least: float) -> Iterator[_Peak]:

@@ -27,14 +27,13 @@ _MOST_VIEWS = 8
 def draw_image(cuts: list[Section], path: Path) -> None:
     """A row for each cut, and a column for each projection and field. All but the resolution share their colours."""
     rows = [_contents(cut) for cut in cuts]
+    limits = _colour_limits([panel for row in rows for panel in row])
     figure, panels = _panels(np.array([np.ptp(list(cut.spans.values()), axis=1) for cut in cuts]), len(rows[0]))
     for cut, row, row_of_axes in zip(cuts, rows, panels, strict=True):
         (across, width), (up, height) = cut.spans.items()
         for (name, place, values), axes in zip(row, row_of_axes, strict=True):
             colours = _colours(name)
-            alike = np.concatenate([each.ravel() for r in rows for other, _, each in r if _colours(other) == colours])
-            alike = alike[np.isfinite(alike)]
-            style = {"vmin": alike.min(initial=0), "vmax": alike.max(initial=1e-12)}
+            style = limits[colours]
             image = axes.imshow(values.T, colours, origin="lower", extent=(*width, *height), aspect="auto", **style)
             title = ", ".join(filter(None, (TITLES.get(name, name), place)))
             axes.set(xlabel=across, ylabel=up)
@@ -49,6 +48,16 @@ def _contents(cut: Section) -> list[tuple[str, str, Array]]:
     """Returns, for each panel in the cut's row, the field's name, where its values are taken, and the values."""
     projections = [(name, f"max along {cut.normal}", values) for name, values in cut.maxima.items()]
     return projections + [(name, cut.place, values) for name, values in cut.fields.items()]
+
+
+def _colour_limits(panels: list[tuple[str, str, Array]]) -> dict[str, dict[str, Any]]:
+    """Returns, for each colour map, the range that holds zero and the finite values of all its panels."""
+    limits = {}
+    for colours in {_colours(name) for name, _, _ in panels}:
+        shown = np.concatenate([values.ravel() for name, _, values in panels if _colours(name) == colours])
+        shown = shown[np.isfinite(shown)]
+        limits[colours] = {"vmin": shown.min(initial=0), "vmax": shown.max(initial=1e-12)}
+    return limits
 
 
 def _colours(name: str) -> str:
